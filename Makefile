@@ -1,0 +1,42 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+DATA ?= ../shared/data
+
+.PHONY: demo test lint profiles
+
+demo: $(VENV)/.run $(VENV)/.compiled
+	$(BIN)/packtwin demo
+
+test: lint $(VENV)/.compiled
+	$(BIN)/pytest
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+profiles: $(VENV)/.dev $(VENV)/.compiled
+	$(BIN)/packtwin train $(sort $(wildcard $(DATA)/soc/lg-hg2/train/*.parquet)) --capacity-ah 2.781 \
+		--credit "LG 18650HG2 data by Kollmeyer, Vidal, Naguib and Skells, McMaster University, doi:10.17632/cp3473x7xv.3" \
+		--out src/packtwin/profiles/nmc
+	$(BIN)/packtwin train $(sort $(wildcard $(DATA)/soc/plett-a123/train/*.parquet)) --capacity-ah 2.07 \
+		--credit "A123 data by Gregory Plett, from his ESC toolbox" \
+		--out src/packtwin/profiles/lfp
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.run: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[train,dev]'
+	touch $@ $(VENV)/.run
+
+# numba keeps a compiled function until its own file changes, and misses a change in a function that it calls.
+$(VENV)/.compiled: $(wildcard src/packtwin/estimators/*.py) | $(BIN)/python
+	find src -name '*.nb[ic]' -delete
+	touch $@

@@ -1,0 +1,34 @@
+"""A streaming digital twin for battery energy-storage stations.
+
+The names in `__all__` are the public interface. Everything in the subpackages may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from packtwin.errors import InputError
+    from packtwin.replay.run import ReplaySummary, replay_files
+    from packtwin.twin.fleet import Fleet
+    from packtwin.twin.settings import FleetSettings
+    from packtwin.twin.store import TwinStore
+    from packtwin.twin.twin import Twin
+
+__all__ = ["Fleet", "FleetSettings", "InputError", "ReplaySummary", "Twin", "TwinStore", "replay_files"]
+
+_HOMES = {
+    "Fleet": "twin.fleet",
+    "FleetSettings": "twin.settings",
+    "InputError": "errors",
+    "ReplaySummary": "replay.run",
+    "Twin": "twin.twin",
+    "TwinStore": "twin.store",
+    "replay_files": "replay.run",
+}
+
+
+def __getattr__(name: str) -> object:
+    """Import on first use, so that the command line starts without numba."""
+    if name not in _HOMES:
+        raise AttributeError(f"module 'packtwin' has no attribute {name!r}")
+    return getattr(import_module(f"packtwin.{_HOMES[name]}"), name)
