@@ -1,0 +1,1 @@
+"""Numerics only: compiled, batched over packs, free of I/O."""

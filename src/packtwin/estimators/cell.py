@@ -1,0 +1,194 @@
+"""The cell model: terminal voltage from SOC, temperature and the history of the current.
+
+Everything is per cell, and current c is in C-rate, positive when charging.
+
+    x_k' = (c - x_k) / tau_k                  current through the resistor of RC branch k
+    h    = clip(h + d(soc) / width, -1, 1)    hysteresis, +1 after charging
+    s    = soc + sum_k D_k(T) x_k             SOC at the particles' surface
+    w'   = (c^2 - w) / tau_w                  heat in the core, which the temperature probe misses
+    V    = OCV(s, T) + M(s, T) h + sum_j r_j R_j(soc, T) u_j / (1 + H(T) w)
+
+The *drives* u_j are c, the x_k, and saturated forms of them, since charge transfer grows only with the
+logarithm of the current. V is linear in the drives, so their means over a stretch give its mean voltage.
+The ratio r_j is 1 for the cell that was fitted. It is tracked for the quick drives, whose effect shows within
+seconds of a load step and so can be told from a change in SOC.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from packtwin.estimators.compiled import Floats, clip, compiled
+
+TAU_S = np.array([2.0, 10.0, 50.0, 300.0, 2000.0])
+BRANCHES = len(TAU_S)
+HEAT_TAU_S = 100.0
+LAGS = BRANCHES + 1
+"""What the cell remembers of the current: the branches, then the heat."""
+SATURATION_C = np.array([0.5, 0.3, 0.3, 0.2, 0.1])
+"""Where the saturated drives bend: of the current, then of the fastest branches."""
+FIRST_BRANCH = 2
+RESISTANCES = FIRST_BRANCH + BRANCHES + len(SATURATION_C)
+HEAT = RESISTANCES
+DRIVES = RESISTANCES + 1
+"""Charging current, discharging current, each branch, the saturated drives, and last the heat."""
+QUICK_BRANCHES = 3
+QUICK = np.array([True] * FIRST_BRANCH + [k < QUICK_BRANCHES for k in (*range(BRANCHES), *range(-1, BRANCHES - 1))])
+
+SOC_LOW, SOC_STEP, SOC_NODES = -0.1, 0.005, 241
+TEMPERATURE_STEP_C = 5.0
+OCV, HYSTERESIS = 0, 1
+
+
+class CellModel(NamedTuple):
+    """Tables on an even grid of temperature and SOC."""
+
+    open_circuit_v: Floats  # (temperature, soc, 2): OCV and M
+    resistance_v: Floats  # (temperature, soc, RESISTANCES): volts at a drive of 1C
+    error_v: Floats  # (temperature, soc, 2): the model's own error after discharging and after charging
+    diffusion: Floats  # (temperature, BRANCHES): D, in SOC at 1C
+    self_heating: Floats  # (temperature): H
+    temperature_low_c: float
+    hysteresis_width: float
+
+
+def soc_grid() -> Floats:
+    return SOC_LOW + SOC_STEP * np.arange(SOC_NODES, dtype=np.float64)
+
+
+@compiled
+def relax(lags: Floats, before_c: float, now_c: float, elapsed_s: float) -> None:
+    """Advance the lags exactly, for a current that moves in a straight line between two samples."""
+    if elapsed_s <= 0.0:
+        return
+    for k in range(BRANCHES):
+        steps = elapsed_s / TAU_S[k]
+        gain = -math.expm1(-steps)
+        lags[k] += gain * (before_c - lags[k]) + (now_c - before_c) * (1.0 - gain / steps)
+    lags[BRANCHES] -= math.expm1(-elapsed_s / HEAT_TAU_S) * ((before_c**2 + now_c**2) / 2 - lags[BRANCHES])
+
+
+@compiled
+def move_hysteresis(hysteresis: float, soc_change: float, width: float) -> float:
+    """Net charge moves it, so that brief reversals and sensor noise cancel."""
+    return clip(hysteresis + soc_change / width, -1.0, 1.0)
+
+
+@compiled
+def fill_drives(drives: Floats, current_c: float, lags: Floats) -> None:
+    drives[0] = max(current_c, 0.0)
+    drives[1] = min(current_c, 0.0)
+    for k in range(BRANCHES):
+        drives[FIRST_BRANCH + k] = lags[k]
+    for k, bend_c in enumerate(SATURATION_C):
+        drives[FIRST_BRANCH + BRANCHES + k] = bend_c * math.asinh((lags[k - 1] if k else current_c) / bend_c)
+    drives[HEAT] = lags[BRANCHES]
+
+
+@compiled
+def _locate(position: float, nodes: int) -> tuple[int, float]:
+    """The grid cell that holds a position, and the share of the way through it. NaN stays inside the grid."""
+    if not position > 0.0:
+        return 0, 0.0
+    if position >= nodes - 1:
+        return nodes - 2, 1.0
+    return int(position), position - int(position)
+
+
+@compiled
+def _locate_temperature(cell: CellModel, temperature_c: float) -> tuple[int, float]:
+    return _locate((temperature_c - cell.temperature_low_c) / TEMPERATURE_STEP_C, len(cell.diffusion))
+
+
+@compiled
+def _locate_soc(soc: float) -> tuple[int, float]:
+    return _locate((soc - SOC_LOW) / SOC_STEP, SOC_NODES)
+
+
+@compiled
+def _blend(table: Floats, row: int, up: float, node: int, right: float, column: int) -> float:
+    cold = table[row, node, column] + right * (table[row, node + 1, column] - table[row, node, column])
+    warm = table[row + 1, node, column] + right * (table[row + 1, node + 1, column] - table[row + 1, node, column])
+    return float(cold + up * (warm - cold))
+
+
+@compiled
+def voltage_parts(
+    cell: CellModel, soc: float, temperature_c: float, drives: Floats, hysteresis: float
+) -> tuple[float, float]:
+    """The terminal voltage in two parts: all that is slow, and the drop from the quick drives at r = 1."""
+    row, up = _locate_temperature(cell, temperature_c)
+    surface = soc
+    for k in range(BRANCHES):
+        surface += ((1.0 - up) * cell.diffusion[row, k] + up * cell.diffusion[row + 1, k]) * drives[FIRST_BRANCH + k]
+    node, right = _locate_soc(surface)
+    open_v = _blend(cell.open_circuit_v, row, up, node, right, OCV)
+    open_v += hysteresis * _blend(cell.open_circuit_v, row, up, node, right, HYSTERESIS)
+    node, right = _locate_soc(soc)
+    quick_v = slow_v = 0.0
+    for j in range(RESISTANCES):
+        drop_v = drives[j] * _blend(cell.resistance_v, row, up, node, right, j)
+        if QUICK[j]:
+            quick_v += drop_v
+        else:
+            slow_v += drop_v
+    warmed = 1.0 + drives[HEAT] * ((1.0 - up) * cell.self_heating[row] + up * cell.self_heating[row + 1])
+    return open_v + slow_v / warmed, quick_v / warmed
+
+
+@compiled
+def model_error(cell: CellModel, soc: float, temperature_c: float, hysteresis: float) -> float:
+    """How far off the model's mean voltage usually is here. It is large where no recording has been."""
+    row, up = _locate_temperature(cell, temperature_c)
+    node, right = _locate_soc(soc)
+    falling, rising = _blend(cell.error_v, row, up, node, right, 0), _blend(cell.error_v, row, up, node, right, 1)
+    return falling + (rising - falling) * (hysteresis + 1.0) / 2
+
+
+@compiled
+def shift_drives(shifted: Floats, drives: Floats, current_c: float, branch_c: Floats) -> None:
+    """Mean drives, had the current and each branch been greater by a small amount."""
+    for j in range(DRIVES):
+        shifted[j] = drives[j]
+    shifted[0 if drives[0] > -drives[1] else 1] += current_c
+    for k in range(BRANCHES):
+        shifted[FIRST_BRANCH + k] += branch_c[k]
+    for k, bend_c in enumerate(SATURATION_C):
+        j = FIRST_BRANCH + BRANCHES + k
+        shifted[j] += (branch_c[k - 1] if k else current_c) / (1.0 + 0.5 * (drives[j] / bend_c) ** 2)
+
+
+@compiled
+def voltage(
+    cell: CellModel, soc: float, temperature_c: float, drives: Floats, hysteresis: float, resistance_ratio: float
+) -> float:
+    slow_v, quick_v = voltage_parts(cell, soc, temperature_c, drives, hysteresis)
+    return slow_v + resistance_ratio * quick_v
+
+
+@compiled
+def drive_history(
+    time_s: Floats, current_c: Floats, soc: Floats, hysteresis: float, width: float
+) -> tuple[Floats, Floats]:
+    """Drives (samples, DRIVES) and hysteresis (samples) of a cell that starts rested."""
+    drives = np.empty((len(time_s), DRIVES))
+    hystereses = np.empty(len(time_s))
+    lags = np.zeros(LAGS)
+    for i in range(len(time_s)):
+        if i:
+            relax(lags, current_c[i - 1], current_c[i], time_s[i] - time_s[i - 1])
+            hysteresis = move_hysteresis(hysteresis, soc[i] - soc[i - 1], width)
+        fill_drives(drives[i], current_c[i], lags)
+        hystereses[i] = hysteresis
+    return drives, hystereses
+
+
+@compiled
+def voltage_history(cell: CellModel, soc: Floats, temperature_c: Floats, drives: Floats, hysteresis: Floats) -> Floats:
+    """Shape (3, samples): the two `voltage_parts` and the `model_error`."""
+    history = np.empty((3, len(soc)))
+    for i in range(len(soc)):
+        history[0, i], history[1, i] = voltage_parts(cell, soc[i], temperature_c[i], drives[i], hysteresis[i])
+        history[2, i] = model_error(cell, soc[i], temperature_c[i], hysteresis[i])
+    return history

@@ -1,0 +1,49 @@
+"""Kalman denoising of voltage, current and temperature.
+
+Each channel is a random walk seen through white noise. An innovation too large for that model is a real step:
+the filter restarts at the new value rather than creeping towards it. A step in current restarts the voltage
+too, so the two stay in phase. Charge is counted from the raw current, so denoising cannot change it.
+"""
+
+import math
+
+import numpy as np
+
+from packtwin.estimators.compiled import Record, Records, compiled
+
+VOLTAGE, CURRENT, TEMPERATURE = 0, 1, 2
+NOISE_STD = np.array([0.002, 0.004, 0.3])
+WALK_STD = np.array([0.001, 0.002, 0.05])
+"""In one second."""
+STEP_SIGMAS = 3.5
+
+DENOISER = np.dtype([("time_s", "f8", (3,)), ("level", "f8", (3,)), ("variance", "f8", (3,))])
+
+
+@compiled
+def _filter(state: Record, channel: int, time_s: float, value: float, stepped: bool) -> tuple[float, bool]:
+    """The channel's denoised value, and whether it stepped."""
+    if math.isnan(value):
+        return value, False
+    noise = NOISE_STD[channel] ** 2
+    prior = state.variance[channel] + WALK_STD[channel] ** 2 * (time_s - state.time_s[channel])
+    innovation = value - state.level[channel]
+    stepped = stepped or state.variance[channel] == 0.0 or innovation**2 > STEP_SIGMAS**2 * (prior + noise)
+    gain = 1.0 if stepped else prior / (prior + noise)
+    state.level[channel] += gain * innovation
+    state.variance[channel] = gain * noise
+    state.time_s[channel] = time_s
+    return state.level[channel], stepped
+
+
+@compiled
+def denoise(denoisers: Records, samples: Records) -> Records:
+    """A denoised copy of the samples. A missing value stays missing."""
+    smooth = samples.copy()
+    for i in range(len(smooth)):
+        sample = smooth[i]
+        state = denoisers[sample.pack]
+        sample.current_c, stepped = _filter(state, CURRENT, sample.time_s, sample.current_c, False)
+        sample.voltage_v, _ = _filter(state, VOLTAGE, sample.time_s, sample.voltage_v, stepped)
+        sample.temperature_c, _ = _filter(state, TEMPERATURE, sample.time_s, sample.temperature_c, False)
+    return smooth

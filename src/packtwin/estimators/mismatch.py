@@ -1,0 +1,130 @@
+"""Does the profile fit this pack? If that is in doubt, the error bar must say so.
+
+Three kinds of evidence show that it does not. Each is scaled so that 1 is the limit:
+
+- RANGE: the voltage lies outside all that the cell can give.
+- CURVE: the voltage stays far from the model at the fused SOC, or moves unlike the counted charge.
+- RESISTANCE: the voltage answers a load step several times too much or too little.
+
+Two cells of one chemistry can answer a load alike for an hour and still differ by ten points of SOC, so the
+absence of evidence proves nothing. A pack is *suspect* if its cells are not the size of the profile's, or its
+resistance is off by what age could explain. Its error bar stays wide until its voltage has followed the curve
+over most of the range.
+"""
+
+import math
+
+import numpy as np
+
+from packtwin.estimators.compiled import Floats, Record, Records, clip, compiled
+
+FITS, UNPROVEN, RANGE, CURVE, RESISTANCE = range(5)
+VERDICTS = ("fits", "unproven", "voltage_range", "voltage_curve", "resistance")
+
+SIZE_LIMITS = (0.6, 1.35)
+"""Of a cell's declared capacity against the profile's. The lower leaves room for fade."""
+SUSPECT_RATIO, FOREIGN_RATIO = 1.3, 2.2
+UNPROVEN_STD, SUSPECT_STD, MISMATCH_STD = 0.13, 0.03, 0.17
+PROOF_SPAN = (0.35, 0.7)
+"""The band narrows while the SOC range that has been swept grows from the first to the second."""
+
+JUDGE = np.dtype(
+    [
+        ("evidence", "f8", (3,)),
+        ("log_ratio", "f8"),
+        ("residual", "f8"),
+        ("was_inside", "i8"),
+        ("anchored", "i8"),
+        ("anchor_soc", "f8"),
+        ("anchor_width", "f8"),
+        ("anchor_charge", "f8"),  # counted since the anchor, as are the next two
+        ("anchor_variance", "f8"),
+        ("anchor_s", "f8"),
+        ("above", "f8"),  # how far the SOC has been above and below where it is now, with no mismatch
+        ("below", "f8"),
+        ("proof", "f8"),
+        ("verdict", "i8"),
+    ]
+)
+
+JUDGEMENT = np.dtype([("verdict", "i8"), ("extra_std", "f8")])
+
+
+@compiled
+def _curve_drift(judge: Record, tick: Record, soc: float, width: float) -> float:
+    """How far the network's SOC has parted from the count, against what faults and fade could explain."""
+    allowed = 0.05 + 0.3 * abs(judge.anchor_charge) + 0.02 * min(judge.anchor_s / 3600.0, 4.0)
+    allowed += 3.0 * math.sqrt(width**2 + judge.anchor_width**2 + judge.anchor_variance)
+    drift = abs(soc - judge.anchor_soc - judge.anchor_charge) / allowed if judge.anchored else 0.0
+    if not judge.anchored or abs(judge.anchor_charge) > 0.4 or judge.anchor_s > 12 * 3600.0:
+        judge.anchored = tick.age_s > 300.0
+        judge.anchor_soc, judge.anchor_width = soc, width
+        judge.anchor_charge = judge.anchor_variance = judge.anchor_s = 0.0
+    return float(drift)
+
+
+@compiled
+def _weigh(judge: Record, tick: Record, reading: Record, answer: Floats, residual_v: float, seen: Floats) -> None:
+    """Fill in the present strength of each kind of evidence."""
+    share = -math.expm1(-tick.counted_s / 300.0)
+    sure_log = math.copysign(max(abs(math.log(reading.ratio)) - 1.5 * reading.ratio_std, 0.0), reading.ratio - 1.0)
+    judge.log_ratio += -math.expm1(-tick.counted_s / 90.0) * (sure_log - judge.log_ratio)
+    judge.residual += share * (
+        clip(residual_v / (0.03 + 5.0 * reading.error_v + 0.15 * reading.load_v), -3.0, 3.0) - judge.residual
+    )
+    drift = _curve_drift(judge, tick, answer[0], math.sqrt(answer[1]))
+    # Voltage falls away steeply below empty, so more is allowed there to a pack that was seen on its way down.
+    judge.was_inside = judge.was_inside or not reading.beyond_v
+    allowed_v = 0.12 if reading.beyond_v > 0.0 else 0.6 if judge.was_inside else 0.1 + 2.0 * reading.error_v
+    seen[0] = abs(reading.beyond_v) / (allowed_v + reading.load_v)
+    seen[1] = max(abs(judge.residual), drift)
+    seen[2] = abs(judge.log_ratio) / math.log(FOREIGN_RATIO)
+
+
+@compiled
+def _decide(judge: Record, tick: Record, foreign_size: bool, judgement: Record) -> None:
+    worst = np.argmax(judge.evidence)
+    strength = judge.evidence[worst]
+    if strength > (0.7 if judge.verdict >= RANGE else 1.0):
+        judge.verdict = RANGE if judge.evidence[0] > 0.7 else RANGE + worst
+        judge.above = judge.below = judge.proof = 0.0
+        judgement.extra_std = MISMATCH_STD * clip(strength, 1.0, 3.0)
+    else:
+        judge.above, judge.below = max(judge.above - tick.charge, 0.0), max(judge.below + tick.charge, 0.0)
+        swept = (judge.above + judge.below - PROOF_SPAN[0]) / (PROOF_SPAN[1] - PROOF_SPAN[0])
+        judge.proof = clip(swept, judge.proof, 1.0)
+        suspicion = 1.0 if foreign_size else clip((abs(judge.log_ratio) - math.log(SUSPECT_RATIO)) / 0.15, 0.0, 1.0)
+        judge.verdict = UNPROVEN if suspicion > 0.5 and judge.proof < 1.0 else FITS
+        judgement.extra_std = suspicion * (UNPROVEN_STD + judge.proof * (SUSPECT_STD - UNPROVEN_STD))
+    judgement.verdict = judge.verdict
+
+
+@compiled
+def judge_fit(
+    judges: Records, packs: Records, ticks: Records, readings: Records, answers: Floats, beliefs: Records
+) -> Records:
+    """The verdict at each tick, and the σ that it adds."""
+    judgements = np.zeros(len(ticks), dtype=JUDGEMENT)
+    seen = np.zeros(3)
+    for i in range(len(ticks)):
+        tick, reading = ticks[i], readings[i]
+        judge = judges[tick.pack]
+        judge.anchored = judge.anchored and not tick.restart
+        judge.anchor_charge += tick.charge
+        judge.anchor_variance += tick.charge_variance
+        judge.anchor_s += tick.elapsed_s
+        seen[:] = 0.0
+        if not (math.isnan(reading.soc) or beliefs[i].failed):
+            _weigh(judge, tick, reading, answers[i], beliefs[i].residual_v, seen)
+        elif tick.impossible_voltage:
+            seen[0] = 3.0
+        # Evidence builds within a minute, or at once in a new pack. It fades as the pack works without fault.
+        rise = -math.expm1(-tick.counted_s / 60.0) if tick.elapsed_s else 1.0
+        fade = -math.expm1(-abs(tick.charge) / 0.5 - tick.counted_s / 86400.0)
+        for kind in range(3):
+            change = min(seen[kind], 3.0) - judge.evidence[kind]
+            # A voltage back in range was a sensor's fault: a wrong series count does not mend itself.
+            falling = fade if kind else max(fade, -math.expm1(-tick.counted_s / 120.0))
+            judge.evidence[kind] += change * (rise if change > 0.0 else falling)
+        _decide(judge, tick, not SIZE_LIMITS[0] < packs[tick.pack].size_ratio < SIZE_LIMITS[1], judgements[i])
+    return judgements

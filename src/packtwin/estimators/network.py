@@ -1,0 +1,26 @@
+"""The trained network, run in onnxruntime on the windows of many packs at once."""
+
+import numpy as np
+import onnxruntime
+
+from packtwin.estimators.compiled import Floats, Singles
+
+INPUT = "tokens"
+BATCH = 256
+"""Small enough to stay in the processor's cache."""
+
+
+class Network:
+    def __init__(self, onnx_model: bytes) -> None:
+        onnxruntime.disable_telemetry_events()
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = options.inter_op_num_threads = 1
+        options.log_severity_level = 4
+        self._session = onnxruntime.InferenceSession(onnx_model, options, providers=["CPUExecutionProvider"])
+
+    def __call__(self, tokens: Singles) -> Floats:
+        """From (ticks, TOKENS, FEATURES) to (ticks, 2): SOC and its variance."""
+        answers = np.empty((len(tokens), 2))
+        for start in range(0, len(tokens), BATCH):
+            answers[start : start + BATCH] = self._session.run(None, {INPUT: tokens[start : start + BATCH]})[0]
+        return answers
