@@ -1,0 +1,190 @@
+"""What a fleet is made of, from `fleet.toml` or from one description for all packs.
+
+A pack takes each setting from the first `[[packs]]` entry that matches it, else from the first `[[racks]]` entry
+that does, else from `[site]`.
+"""
+
+import re
+import tomllib
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from packtwin.errors import InputError, describe_mistakes
+from packtwin.twin.profile import Profile, load_profile, shipped_names
+
+_RACK = "{rack}"
+_WILDCARDS = {"*": ".*", "?": ".", _RACK: "(?P<rack>.+?)"}
+_RANGES = (
+    ("soc_min", "soc_max"),
+    ("cell_voltage_min_v", "cell_voltage_max_v"),
+    ("temperature_min_c", "temperature_max_c"),
+)
+_NEEDED = ("profile", "capacity_ah")
+
+
+@cache
+def _compile(pattern: str) -> re.Pattern[str]:
+    parts = re.split(r"(\*|\?|\{rack\})", pattern)
+    return re.compile("".join(_WILDCARDS.get(part) or re.escape(part) for part in parts), re.DOTALL)
+
+
+def _check_pattern(pattern: str) -> str:
+    if pattern.count(_RACK) > 1:
+        raise ValueError(f"a pattern may hold {_RACK} only once")
+    return pattern
+
+
+Pattern = Annotated[str, Field(min_length=1), AfterValidator(_check_pattern)]
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+
+class Limits(_Table):
+    soc_min: float | None = Field(default=None, ge=0, le=1)
+    soc_max: float | None = Field(default=None, ge=0, le=1)
+    cell_voltage_min_v: float | None = Field(default=None, gt=0, lt=6)
+    cell_voltage_max_v: float | None = Field(default=None, gt=0, lt=6)
+    temperature_min_c: float | None = None
+    temperature_max_c: float | None = None
+    charge_current_max_a: float | None = Field(default=None, gt=0)
+    discharge_current_max_a: float | None = Field(default=None, gt=0)
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        for low, high in _RANGES:
+            if None not in (getattr(self, low), getattr(self, high)) and getattr(self, low) >= getattr(self, high):
+                raise ValueError(f"{low} ({getattr(self, low):g}) must be below {high} ({getattr(self, high):g})")
+        return self
+
+
+class _Level(_Table):
+    profile: str | None = None
+    capacity_ah: float | None = Field(default=None, gt=0)
+    series: int | None = Field(default=None, ge=1, le=100_000)
+    parallel: int | None = Field(default=None, ge=1, le=100_000)
+    limits: Limits = Limits()
+
+
+class _Site(_Level):
+    name: str = ""
+    strict: bool = False
+
+
+class _Packs(_Level):
+    match: Pattern
+
+
+class _Rack(_Packs):
+    name: str | None = None
+
+    @model_validator(mode="after")
+    def _named(self) -> Self:
+        if self.name is None and _RACK not in self.match:
+            raise ValueError(f"a rack needs a name, or {_RACK} in its match")
+        return self
+
+
+class _File(_Table):
+    site: _Site = _Site()
+    racks: list[_Rack] = []
+    packs: list[_Packs] = []
+
+    def levels(self) -> dict[str, _Level]:
+        """Every table, by its key."""
+        racks = {f"racks[{number}]": rack for number, rack in enumerate(self.racks, 1)}
+        return {"site": self.site, **racks, **{f"packs[{number}]": pack for number, pack in enumerate(self.packs, 1)}}
+
+
+@dataclass(frozen=True)
+class PackSettings:
+    site: str
+    rack: str | None
+    profile_name: str
+    profile: Profile
+    capacity_ah: float
+    series: int
+    parallel: int
+    limits: Limits
+
+
+class FleetSettings:
+    """The site, racks and packs of a fleet. Make one with `uniform` or `from_toml`."""
+
+    def __init__(self, content: dict[str, Any], folder: Path) -> None:
+        try:
+            self._file = _File.model_validate(content)
+        except ValidationError as error:
+            raise InputError(describe_mistakes(error)) from error
+        self._check_complete()
+        self._profiles: dict[str, Profile] = {}
+        for key, level in self._file.levels().items():
+            if (name := level.profile) is not None and name not in self._profiles:
+                try:
+                    self._profiles[name] = load_profile(name if name in shipped_names() else folder / name)
+                except InputError as error:
+                    raise InputError(f"{key}.profile: {error}") from error
+
+    @classmethod
+    def uniform(cls, profile: str | Path, capacity_ah: float, series: int = 1, parallel: int = 1) -> Self:
+        """Every pack is the same. `profile` is a shipped profile's name or a folder."""
+        site = {"profile": str(profile), "capacity_ah": float(capacity_ah), "series": series, "parallel": parallel}
+        try:
+            return cls({"site": site}, Path())
+        except InputError as error:
+            raise InputError(str(error).removeprefix("site.")) from error
+
+    @classmethod
+    def from_toml(cls, path: str | Path) -> Self:
+        """Read a fleet file. The folders of its profiles are relative to the file."""
+        path = Path(path)
+        try:
+            raw = path.read_bytes()
+            text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+            return cls(tomllib.loads(text), path.parent)
+        except OSError as error:
+            raise InputError(f"{path}: {error.strerror}.") from error
+        except UnicodeError as error:
+            raise InputError(f"{path} is not text in UTF-8. Save it in that encoding.") from error
+        except (tomllib.TOMLDecodeError, InputError) as error:
+            raise InputError(f"{path}: {error}") from error
+
+    def _check_complete(self) -> None:
+        """A rack has only the site to fall back on. A pack entry may also have a rack."""
+        file = self._file
+        for key, level in file.levels().items():
+            if level is file.site and (file.racks or file.packs):
+                continue
+            fallbacks = [level, file.site, *([] if isinstance(level, _Rack) else file.racks)]
+            for name in _NEEDED:
+                if all(getattr(fallback, name) is None for fallback in fallbacks):
+                    raise InputError(
+                        f"{key}.{name}: this key is required{'' if level is file.site else ', here or in [site]'}"
+                    )
+
+    def for_pack(self, pack_id: str) -> PackSettings | None:
+        """A pack's settings, or None if the fleet does not describe it."""
+        file = self._file
+        rack = next((rack for rack in file.racks if _compile(rack.match).fullmatch(pack_id)), None)
+        pack = next((pack for pack in file.packs if _compile(pack.match).fullmatch(pack_id)), None)
+        levels = [level for level in (file.site, rack, pack) if level is not None]
+        merged = {key: value for level in levels for key, value in level if value is not None}
+        if (file.site.strict and len(levels) == 1) or any(name not in merged for name in _NEEDED):
+            return None
+        limits = {key: value for level in levels for key, value in level.limits if value is not None}
+        found = _compile(rack.match).fullmatch(pack_id) if rack else None
+        return PackSettings(
+            site=file.site.name,
+            rack=(rack.name or _RACK).replace(_RACK, found.groupdict().get("rack", _RACK)) if rack and found else None,
+            profile_name=merged["profile"],
+            profile=self._profiles[merged["profile"]],
+            capacity_ah=merged["capacity_ah"],
+            series=merged.get("series", 1),
+            parallel=merged.get("parallel", 1),
+            limits=Limits.model_construct(**limits),
+        )

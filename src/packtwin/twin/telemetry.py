@@ -1,0 +1,54 @@
+"""The telemetry columns, and a table of them made uniform."""
+
+from typing import Any
+
+import polars as pl
+
+from packtwin.errors import InputError
+
+REQUIRED = ("pack_id", "time", "voltage_v", "current_a")
+NUMBERS = ("voltage_v", "current_a", "temperature_c", "soc_ref")
+"""`soc_ref` is a label for training and plots. The estimator never reads it."""
+
+_TIME_FORMATS = ("%Y-%m-%dT%H:%M:%S%.f%#z", "%Y-%m-%dT%H:%M:%S%.f", "%Y-%m-%dT%H:%M%#z", "%Y-%m-%dT%H:%M")
+
+
+def _number(column: pl.Series) -> pl.Series:
+    if column.dtype.is_numeric() or column.dtype == pl.Null:
+        return column.cast(pl.Float64)
+    return _text(column).cast(pl.Float64, strict=False)
+
+
+def _text(column: pl.Series) -> pl.Series:
+    if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Duration):
+        raise InputError(f'the column "{column.name}" holds values of type {column.dtype}. It needs numbers or text.')
+    return column.cast(pl.String, strict=False).str.strip_chars()
+
+
+def _seconds(column: pl.Series) -> pl.Series:
+    """Unix seconds, from numbers, timestamps or ISO 8601 text. A time without a zone is UTC."""
+    if column.dtype in (pl.Datetime, pl.Date):
+        return pl.Series(column.name, column.dt.epoch("us").to_numpy() / 1e6, nan_to_null=True)
+    seconds = _number(column)
+    if seconds.null_count() > column.null_count():
+        text = _text(column).str.to_uppercase().str.replace(" ", "T", literal=True)
+        for form in _TIME_FORMATS:
+            if seconds.null_count() > column.null_count():
+                seconds = seconds.fill_null(_seconds(text.str.to_datetime(form, time_unit="us", strict=False)))
+    return seconds
+
+
+def as_telemetry(table: Any) -> pl.DataFrame:
+    """The known columns of a table: text ids, time in Unix seconds, and floats. What cannot be read is null."""
+    frame = table if isinstance(table, pl.DataFrame) else pl.DataFrame(table, strict=False)
+    if missing := [name for name in REQUIRED if name not in frame.columns]:
+        raise InputError(
+            f"the telemetry has no column {', '.join(missing)}. It has {', '.join(frame.columns) or 'none'}."
+        )
+    numbers = [
+        _number(frame[name])
+        if name in frame.columns
+        else pl.repeat(None, len(frame), dtype=pl.Float64, eager=True).alias(name)
+        for name in NUMBERS
+    ]
+    return pl.DataFrame([_text(frame["pack_id"]).fill_null(""), _seconds(frame["time"]), *numbers])
