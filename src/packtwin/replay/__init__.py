@@ -1,0 +1,1 @@
+"""Recordings in: reading, simulating, pacing and running them through a fleet."""
