@@ -1,0 +1,1 @@
+"""Fitting a profile from recordings. Needs the `train` extra."""

@@ -1,0 +1,139 @@
+"""From recordings to labelled runs, and the choice of those to leave out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from packtwin.errors import InputError
+from packtwin.estimators.compiled import Bools
+from packtwin.estimators.screening import CELL_VOLTAGE_V, LARGEST_CURRENT_C, TEMPERATURE_C
+from packtwin.estimators.ticks import ASSUMED_TEMPERATURE_C, GAP_S
+from packtwin.replay.reader import Recording
+from packtwin.training.labels import derive_labels
+from packtwin.training.runs import Run, counted_charge
+
+SHORTEST_RUN_S, FEWEST_SAMPLES = 600.0, 20
+LONGEST_RUN_S = 48 * 3600.0
+LEAST_SOC_SPAN = 0.2
+
+
+@dataclass(frozen=True)
+class Dataset:
+    runs: list[Run]
+    samples: int
+    """In the files, usable or not."""
+    labels_derived: bool
+    has_temperature: bool
+
+    @property
+    def labelled_share(self) -> float:
+        return sum(map(len, self.runs)) / self.samples
+
+
+def _stretches(run: Run, usable: Bools) -> list[Run]:
+    """The usable samples, cut at gaps."""
+    run = run.take(usable)
+    pieces = np.split(np.arange(len(run)), 1 + np.flatnonzero(np.diff(run.time_s) > GAP_S))
+    return [run.take(rows) for rows in pieces if len(rows) >= FEWEST_SAMPLES]
+
+
+def _runs_of(pack: pl.DataFrame, name: str, capacity_ah: float, series: int) -> list[Run]:
+    pack = pack.filter(pl.col("time").is_finite()).unique("time", keep="first", maintain_order=True).sort("time")
+    time_s, voltage_v, current_a, temperature_c, soc = (
+        pack[column].to_numpy() for column in ("time", "voltage_v", "current_a", "temperature_c", "soc_ref")
+    )
+    known = (temperature_c >= TEMPERATURE_C[0]) & (temperature_c <= TEMPERATURE_C[1])
+    filled_c = (
+        np.interp(time_s, time_s[known], temperature_c[known])
+        if known.any()
+        else np.full(len(pack), ASSUMED_TEMPERATURE_C)
+    )
+    run = Run(name, time_s, voltage_v / series, current_a / capacity_ah, filled_c, soc)
+    possible = (run.voltage_v >= CELL_VOLTAGE_V[0]) & (run.voltage_v <= CELL_VOLTAGE_V[1])
+    if len(run) and possible.mean() < 0.5 and np.isfinite(voltage_v).any():
+        raise InputError(
+            f"{name}: the voltage is about {np.nanmedian(voltage_v):.4g} V, which is not that of {series} in series. "
+            "Pass the number of cells in series as --series, and give voltage in volts."
+        )
+    return _stretches(run, possible & (np.abs(run.current_c) <= LARGEST_CURRENT_C))
+
+
+def _check_labels(runs: Sequence[Run], capacity_ah: float) -> None:
+    """Labels that disagree with the counted charge would give a profile that is wrong and sure of itself."""
+    soc = np.concatenate([run.soc for run in runs])
+    if soc.min() < -0.1 or soc.max() > 1.1:
+        raise InputError(f"soc_ref runs from {soc.min():.3g} to {soc.max():.3g}. Give it as a fraction from 0 to 1.")
+    if np.ptp(soc) < LEAST_SOC_SPAN:
+        raise InputError(
+            f"The labelled SOC only runs from {soc.min():.0%} to {soc.max():.0%}. Add recordings with a deeper cycle, "
+            "and check --capacity-ah."
+        )
+    charge = np.concatenate([(moved := counted_charge(run.time_s, run.current_c)) - moved.mean() for run in runs])
+    slope = float(charge @ np.concatenate([run.soc - run.soc.mean() for run in runs]) / max(charge @ charge, 1e-12))
+    if slope <= 0:
+        raise InputError("soc_ref does not rise while the current is positive. Current must be positive when charging.")
+    if not 0.75 < slope < 1.33:
+        raise InputError(
+            f"soc_ref moves as if the capacity were {capacity_ah / slope:.3g} Ah, not {capacity_ah:g} Ah. "
+            "Check --capacity-ah, and that the current is in amperes."
+        )
+
+
+def load_dataset(
+    paths: Sequence[Path], capacity_ah: float, series: int, full_v: float | None = None, empty_v: float | None = None
+) -> Dataset:
+    runs: list[Run] = []
+    samples, has_temperature = 0, False
+    for path in paths:
+        if not (batches := list(Recording(path).batches())):
+            raise InputError(f"{path} has no rows.")
+        table = pl.concat(batches)
+        samples += len(table)
+        has_temperature |= bool(table["temperature_c"].is_finite().any())
+        for pack in table.partition_by("pack_id"):
+            runs += _runs_of(pack, pack["pack_id"][0], capacity_ah, series)
+    unlabelled = [run for run in runs if np.isnan(run.soc).all()]
+    runs = [run for run in runs if not np.isnan(run.soc).all()]
+    derived = []
+    try:
+        derived = derive_labels(unlabelled, full_v, empty_v) if unlabelled else []
+    except InputError:
+        if not runs:
+            raise
+    runs = [piece for run in runs + derived for piece in _stretches(run, np.isfinite(run.soc))]
+    runs = [piece for run in runs for piece in _cut(run, int(run.duration_s // LONGEST_RUN_S) + 1)]
+    runs = [run for run in runs if run.duration_s >= SHORTEST_RUN_S]
+    if not runs:
+        raise InputError(
+            f"The recordings hold no usable stretch of {SHORTEST_RUN_S / 60:.0f} minutes with SOC labels and no gap "
+            f"over {GAP_S / 60:.0f} minutes. Check that time is in seconds and current in amperes."
+        )
+    _check_labels(runs, capacity_ah)
+    return Dataset(runs, samples, bool(derived), has_temperature)
+
+
+def _cut(run: Run, pieces: int) -> list[Run]:
+    if pieces == 1:
+        return [run]
+    parts = np.array_split(np.arange(len(run)), pieces)
+    return [replace(run.take(rows), name=f"{run.name} part {number}") for number, rows in enumerate(parts, 1)]
+
+
+def leave_out(runs: Sequence[Run]) -> tuple[list[Run], list[Run]]:
+    """Runs to fit on, and about a quarter to calibrate on, from both steady and lively runs and across temperature.
+
+    With fewer than three runs of either kind, the runs are cut in four first.
+    """
+    left_out: list[Run] = []
+    for lively in (False, True):
+        kind = [run for run in runs if (np.abs(np.diff(run.current_c)).mean() > 0.03) == lively]
+        # Never the coldest or the warmest: the profile will be asked between them, not beyond.
+        left_out += sorted(kind, key=lambda run: float(np.median(run.temperature_c)))[1:-1:4]
+    if not left_out:
+        pieces = [piece for run in runs for piece in _cut(run, 4)]
+        return [piece for index, piece in enumerate(pieces) if index % 8 != 1], pieces[1::8]
+    chosen = set(map(id, left_out))
+    return [run for run in runs if id(run) not in chosen], left_out

@@ -1,0 +1,159 @@
+"""Episodes: recorded and simulated runs as a station would report them, and what the estimator sees of them.
+
+A lab run starts full, on one cell, with perfect sensors. An episode joins a run anywhere, through sensors with
+offset, gain error and noise, at any sample period, with a capacity that is declared wrongly, on a cell that is
+a little unlike the one recorded. Simulated runs add the loads that no lab set holds.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from packtwin.estimators import cell as model
+from packtwin.estimators.cell import CellModel
+from packtwin.estimators.compiled import Floats, Records, Singles
+from packtwin.estimators.denoise import DENOISER, denoise
+from packtwin.estimators.reading import READER, read_ticks
+from packtwin.estimators.screening import SAMPLE
+from packtwin.estimators.ticks import COUNTER, STRIDE_S, gather_ticks
+from packtwin.estimators.windows import WINDOW, slide_windows
+from packtwin.replay.duty import mixed_duty, wander
+from packtwin.replay.simulator import simulate_cell
+from packtwin.training.cell_fit import starting_hysteresis
+from packtwin.training.runs import Run
+
+LONGEST_S = 16 * 3600.0
+WARMING_C = 10.0
+
+
+@dataclass(frozen=True)
+class Source:
+    """A run, with what is needed to make it look like another cell's."""
+
+    run: Run
+    quick_v: Floats
+    error_v: Floats
+    warming_v: Floats | None  # (2, samples): what WARMING_C colder and warmer would add; None for a simulated run
+
+    @classmethod
+    def of(cls, run: Run, cell: CellModel, recorded: bool = True) -> "Source":
+        drives, hysteresis = model.drive_history(
+            run.time_s, run.current_c, run.soc, starting_hysteresis(run), cell.hysteresis_width
+        )
+
+        def modelled(warming_c: float) -> Floats:
+            return model.voltage_history(cell, run.soc, run.temperature_c + warming_c, drives, hysteresis)
+
+        slow_v, quick_v, error_v = modelled(0.0)
+        if not recorded:
+            return cls(run, quick_v, error_v, None)
+        warming_v = (
+            np.array([modelled(change)[:2].sum(axis=0) for change in (-WARMING_C, WARMING_C)]) - slow_v - quick_v
+        )
+        return cls(run, quick_v, error_v, warming_v)
+
+
+@dataclass(frozen=True)
+class Episode:
+    """One row a tick."""
+
+    ticks: Records
+    readings: Records
+    tokens: Singles
+    soc: Floats
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """The range of the recordings, within which loads are simulated."""
+
+    limits_v: tuple[float, float]
+    temperature_c: tuple[float, float]
+    peak_c: float
+
+    @classmethod
+    def of(cls, runs: Sequence[Run]) -> "Conditions":
+        def span(column: str) -> tuple[float, float]:
+            ends = np.array([np.quantile(getattr(run, column), [0.001, 0.999]) for run in runs])
+            return float(ends.min()), float(ends.max())
+
+        return cls(span("voltage_v"), span("temperature_c"), float(np.clip(np.abs(span("current_c")).max(), 1, 5)))
+
+
+def simulated_source(cell: CellModel, conditions: Conditions, rng: np.random.Generator, seconds: int) -> Source:
+    """A station duty through the cell model, with errors of the size that the model shows on real runs."""
+    period_s = 1 + seconds // 12_000
+    soc, hysteresis = (1.0, 1.0) if rng.random() < 0.35 else (rng.uniform(0.03, 1), rng.choice([-1.0, 1.0]))
+    ambient_c = rng.uniform(conditions.temperature_c[0] - 2, conditions.temperature_c[1] + 2)
+    peak_c = conditions.peak_c * np.interp(ambient_c, [-25, 10], [0.4, 1])
+    power_c = mixed_duty(rng, seconds, soc, peak_c)[::period_s].copy()
+    count = len(power_c)
+    temperature_c = ambient_c + rng.uniform(0, 2) * np.sin(np.arange(count) * period_s / rng.uniform(600, 9000))
+    voltage_v, current_c, socs = simulate_cell(
+        cell, power_c, temperature_c, float(period_s), soc, hysteresis, 1.0, conditions.limits_v
+    )
+    run = Run("simulated", period_s * np.arange(count, dtype=np.float64), voltage_v, current_c, temperature_c, socs)
+    source = Source.of(run, cell, recorded=False)
+    in_time = wander(rng.standard_normal(count), rng.uniform(100, 900) / period_s)
+    error_v = source.error_v * (0.9 * _over_soc(rng, socs) + 0.6 * in_time)
+    error_v += 0.03 * source.quick_v * wander(rng.standard_normal(count), 60 / period_s)
+    return replace(source, run=replace(run, voltage_v=voltage_v + error_v))
+
+
+def _over_soc(rng: np.random.Generator, soc: Floats) -> Floats:
+    """A random smooth function of SOC, of unit size."""
+    return np.interp(soc, np.linspace(0, 1, 13), wander(rng.standard_normal(13), 3.0))
+
+
+def in_the_field(
+    source: Source, rng: np.random.Generator, unlikeness: float, longest_s: float = LONGEST_S, warming: float = 0.0
+) -> Run:
+    """Part of a run as a station would report it. `unlikeness` scales how far the cell is from the recorded one.
+
+    A recorded run is also moved in temperature, by `warming` (-1 to 1) times WARMING_C, through the cell model. It
+    keeps its real residual, so the network meets real behaviour between the temperatures that were recorded.
+    """
+    run = source.run
+    first = 0 if rng.random() < 0.3 else int(rng.uniform(0, 0.9) * len(run))
+    rows = np.arange(first, np.searchsorted(run.time_s, run.time_s[first] + longest_s))
+    period_s = rng.choice([0, 3, 10, 30, 60], p=[0.62, 0.05, 0.25, 0.05, 0.03])
+    if period_s:
+        rows = rows[np.unique((run.time_s[rows] + rng.uniform(0, 60)) // period_s, return_index=True)[1]]
+    faulty = rng.random() < 0.6
+    if faulty and len(rows) > 20:
+        rows = rows[rng.random(len(rows)) > rng.uniform(0, 0.02)]
+    run, count = run.take(rows), len(rows)
+
+    aged = rng.random() < 0.08
+    ratio = rng.uniform(0.75, 1.9) if aged else np.exp(rng.normal(0, 0.03 * unlikeness))
+    voltage_v = run.voltage_v + (ratio - 1) * source.quick_v[rows]
+    voltage_v += unlikeness * (0.0015 * _over_soc(rng, run.soc) + rng.normal(0, 0.0005))
+    temperature_c = run.temperature_c + rng.normal(0, 0.8 * unlikeness)
+    if source.warming_v is not None and warming:
+        share = abs(warming)
+        # A parabola through the colder, the recorded and the warmer voltage, and the error of such a guess.
+        colder_v, warmer_v = source.warming_v[:, rows]
+        voltage_v += warming * (warmer_v - colder_v) / 2 + share**2 * (warmer_v + colder_v) / 2
+        voltage_v += share * _over_soc(rng, run.soc) * (0.0015 + 0.7 * source.error_v[rows])
+        temperature_c += warming * WARMING_C
+    if rng.random() < 0.03:
+        temperature_c = np.full(count, np.nan)
+    current_c = run.current_c
+    if faulty:
+        capacity = rng.uniform(1, 1.35) if aged else np.exp(rng.normal(0.02, 0.06))
+        current_c = (current_c + rng.normal(0, 0.018) + rng.normal(0, rng.uniform(0, 0.003), count)) / capacity
+        voltage_v += rng.normal(0, rng.uniform(0, 0.003), count)
+    return replace(run, voltage_v=voltage_v, current_c=current_c, temperature_c=temperature_c)
+
+
+def observe(run: Run, cell: CellModel) -> Episode:
+    """Take a run through the stages that come before the network, as `Fleet.step` does."""
+    samples = np.zeros(len(run), dtype=SAMPLE)
+    for column in ("time_s", "voltage_v", "current_c", "temperature_c"):
+        samples[column] = getattr(run, column)
+    smooth = denoise(np.zeros(1, DENOISER), samples)
+    ticks, progress = gather_ticks(np.zeros(1, COUNTER), samples, smooth, cell.hysteresis_width, STRIDE_S)
+    readings = read_ticks(np.zeros(1, READER), cell, ticks)
+    tokens = slide_windows(np.zeros(1, WINDOW), ticks, readings)
+    return Episode(ticks.copy(), readings, tokens, run.soc[progress["tick"] >= 0])
