@@ -1,0 +1,128 @@
+"""What a replay prints: its progress, its twins and its closing summary."""
+
+import signal
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from threading import Event
+
+from rich import box
+from rich.console import Console
+from rich.progress import Progress
+from rich.table import Table
+
+from packtwin.replay.run import ReplaySummary
+from packtwin.twin.twin import Twin
+
+MOST_ROWS = 20
+_DROPPED = {
+    "duplicate": "duplicate",
+    "out_of_order": "out of order",
+    "bad_time": "with no usable time",
+    "no_pack_id": "with no pack id",
+    "unknown_pack": "of packs that the fleet file does not describe",
+    "malformed_row": "with the wrong number of fields",
+}
+_REJECTED = {"bad_voltage": "voltage", "bad_current": "current", "bad_temperature": "temperature"}
+_EVIDENCE = {
+    "voltage_range": "the voltage is outside the cell's range. Check the series count, the chemistry and the unit",
+    "voltage_curve": "the voltage does not follow the cell's curve. Check the chemistry, capacity and current's sign",
+    "resistance": "the voltage answers the load unlike the profile's cell. Check the capacity and the current's sign",
+}
+
+
+def _console(stderr: bool = False) -> Console:
+    """Ids and paths are printed as they are, never read as markup."""
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+
+
+def _printable(text: str) -> str:
+    return text if text.isprintable() else repr(text)
+
+
+@contextmanager
+def watched() -> Iterator[tuple[Callable[[float], None], Callable[[], bool]]]:
+    """A progress bar, and Ctrl-C or SIGTERM as a request to stop in good order."""
+    stop, console = Event(), _console(stderr=True)
+    before = {number: signal.signal(number, lambda *_: stop.set()) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
+            task = progress.add_task("Replaying", total=1.0)
+            yield lambda share: progress.update(task, completed=share), stop.is_set
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _twin_table(twins: list[Twin]) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    table.add_column("Pack", overflow="fold")
+    for heading in ("SOC %", "± 2 σ", "Volts", "Amps", "°C", "Offset A"):
+        table.add_column(heading, justify="right")
+    table.add_column("Notes", overflow="fold")
+    for twin in twins[:MOST_ROWS]:
+        values = (twin.voltage_v, twin.current_a, twin.temperature_c)
+        fit = {"fits": [], "unproven": ["unproven"]}.get(twin.profile_fit, ["mismatch"])
+        table.add_row(
+            _printable(twin.pack_id),
+            f"{100 * twin.soc:.1f}",
+            f"{200 * twin.soc_std:.1f}",
+            *("–" if value is None else f"{value:.{1 if abs(value) >= 10 else 2}f}" for value in values),
+            f"{twin.current_offset_a:+.2f}",
+            ", ".join(fit + twin.limits_exceeded),
+        )
+    if len(twins) > MOST_ROWS:
+        table.caption = f"and {len(twins) - MOST_ROWS:,} more"
+    return table
+
+
+def _some(pack_ids: list[str]) -> str:
+    more = f" and {len(pack_ids) - 3:,} more" if len(pack_ids) > 3 else ""
+    return ", ".join(map(_printable, sorted(pack_ids)[:3])) + more
+
+
+def _listed(counts: dict[str, int], labels: dict[str, str]) -> str:
+    return ", ".join(f"{counts[name]:,} {label}" for name, label in labels.items() if counts[name])
+
+
+def _warnings(summary: ReplaySummary) -> Iterator[str]:
+    for kind, evidence in _EVIDENCE.items():
+        if packs := [pack_id for pack_id, found in summary.mismatched.items() if found == kind]:
+            yield (
+                f"The profile does not fit {_some(packs)}: {evidence}. The estimates are flagged and their error "
+                "bars widened. For another cell, train a profile: packtwin train --help"
+            )
+    if packs := [
+        name
+        for name, twin in summary.twins.items()
+        if twin.profile_fit == "unproven" and name not in summary.mismatched
+    ]:
+        yield (
+            f"The profile may not fit {_some(packs)}: the cells differ in size or resistance from those it was "
+            "trained on. Error bars stay wide until a deep cycle bears it out. If they are the same cells in "
+            "parallel, pass --parallel. If not, train a profile: packtwin train --help"
+        )
+    if summary.counts["filter_resets"]:
+        packs = [name for name, twin in summary.twins.items() if twin.filter_resets]
+        yield f"Failed filter updates: {summary.counts['filter_resets']:,}. The filter began again for {_some(packs)}."
+    if summary.damaged_states:
+        yield f"The stored state of {_some(list(summary.damaged_states))} is damaged, so the estimate began afresh."
+    if summary.counts["out_of_order"] > summary.counts["accepted"] / 20:
+        yield "Many samples were older than their pack's latest. The store has seen them, or the file is not sorted."
+
+
+def print_summary(summary: ReplaySummary) -> None:
+    console, counts = _console(), summary.counts
+    if summary.twins:
+        console.print(_twin_table(list(summary.twins.values())))
+    packs = f"{len(summary.twins):,} pack{'' if len(summary.twins) == 1 else 's'}"
+    outcome = "Stopped after" if summary.stopped else "Replayed"
+    lines = [f"{outcome} {counts['accepted']:,} samples of {packs} in {summary.seconds:.1f} s."]
+    if dropped := _listed(counts, _DROPPED):
+        lines.append(f"Samples dropped: {dropped}.")
+    if rejected := _listed(counts, _REJECTED):
+        lines.append(f"Values missing or impossible, with the rest of the sample used: {rejected}.")
+    if summary.rmse_points is not None:
+        lines.append(f"Against soc_ref: RMSE {summary.rmse_points:.2f} points, {summary.within_2_std:.0%} within 2 σ.")
+    console.print("\n".join(lines), soft_wrap=True)
+    for warning in _warnings(summary):
+        _console(stderr=True).print(f"warning: {warning}", style="yellow", soft_wrap=True)
