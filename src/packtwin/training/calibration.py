@@ -1,8 +1,8 @@
 """Calibrate the filter on runs that neither the cell model nor the network has seen.
 
 First the noise model is searched, for accuracy and an honest σ together. Then σ is widened until it covers the
-truth on those runs, with faults, a little more often than a Gaussian would: a few runs show only some of the ways
-in which the next can differ.
+truth on those runs even when every one has harsh faults: the band has to hold for the pack with bad sensors, not
+on average, and a few runs show only some of the ways in which the next can differ.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,7 +15,16 @@ from packtwin.estimators.cell import CellModel
 from packtwin.estimators.compiled import Floats
 from packtwin.estimators.fusion import FILTER, Tuning, fuse
 from packtwin.estimators.network import Network
-from packtwin.training.episodes import Conditions, Episode, Source, in_the_field, observe, simulated_source
+from packtwin.training.episodes import (
+    FAULTY_SHARE,
+    Conditions,
+    Episode,
+    Source,
+    disguised,
+    in_the_field,
+    observe,
+    simulated_source,
+)
 from packtwin.training.runs import Run, evidence_shares
 
 SEARCHED = [name for name in Tuning._fields if name != "std_scale"]
@@ -24,6 +33,7 @@ FACTORS = (2.0, 1.5)
 SEARCH_STEPS = len(SEARCHED) * len(FACTORS)
 SETTLED_AFTER_S = 120.0
 COVERAGE, SIMULATED_COVERAGE = 0.97, 0.93
+HARSH_FAULTS = 1.4
 LEAST_WIDENING = 1.2
 
 
@@ -40,17 +50,6 @@ class Trial:
         beliefs = fuse(np.zeros(1, FILTER), cell, tuning, episode.ticks, episode.readings, self.answers)
         settled = episode.ticks["age_s"] >= min(SETTLED_AFTER_S, episode.ticks["age_s"].max())
         return (beliefs["soc"].clip(0, 1) - episode.soc)[settled], beliefs["soc_std"][settled]
-
-
-def make_trials(
-    draw: Callable[[], Source], cell: CellModel, network: Network, ticks: int, rng: np.random.Generator
-) -> list[Trial]:
-    trials: list[Trial] = []
-    while ticks > 0:
-        episode = observe(in_the_field(draw(), rng, unlikeness=0.5), cell)
-        trials.append(Trial(episode, network(episode.tokens)))
-        ticks -= len(episode.soc)
-    return trials
 
 
 def _cost(trials: Sequence[Trial], cell: CellModel, tuning: Tuning) -> float:
@@ -93,10 +92,31 @@ def calibrate(
     """The tuning, and how it scores on the runs left out, in points of SOC."""
     sources = [Source.of(run, cell) for run in left_out]
     shares = evidence_shares(left_out)
-    recorded = make_trials(lambda: sources[rng.choice(len(sources), p=shares)], cell, network, ticks, rng)
-    simulated = make_trials(lambda: simulated_source(cell, conditions, rng, 16_000), cell, network, ticks // 2, rng)
+
+    def draw_recorded() -> Source:
+        """A run left out may still share its load with the others, so half of them are disguised."""
+        source = sources[rng.choice(len(sources), p=shares)]
+        return disguised(source, cell, rng, 0.5) if rng.random() < 0.5 else source
+
+    def draw_simulated() -> Source:
+        return simulated_source(cell, conditions, rng, 16_000)
+
+    def make_trials(draw: Callable[[], Source], count: int, faults: float | None = None) -> list[Trial]:
+        """Episodes with so many ticks in all. Without `faults`, they have the mix that the network trained on."""
+        trials: list[Trial] = []
+        while count > 0:
+            severity = faults or float(rng.random() < FAULTY_SHARE)
+            episode = observe(in_the_field(draw(), rng, 0.5, severity), cell)
+            trials.append(Trial(episode, network(episode.tokens)))
+            count -= len(episode.soc)
+        return trials
+
+    recorded, simulated = make_trials(draw_recorded, ticks), make_trials(draw_simulated, ticks // 2)
     tuning = _search(recorded + simulated, cell, on_step)
-    widenings = _widening(recorded, cell, tuning, COVERAGE), _widening(simulated, cell, tuning, SIMULATED_COVERAGE)
+    widenings = (
+        _widening(make_trials(draw_recorded, 2 * ticks, HARSH_FAULTS), cell, tuning, COVERAGE),
+        _widening(simulated, cell, tuning, SIMULATED_COVERAGE),
+    )
     tuning = tuning._replace(std_scale=max(LEAST_WIDENING, *widenings))
     results = [trial.errors(cell, tuning) for trial in recorded]
     return tuning, {

@@ -21,10 +21,12 @@ from packtwin.estimators.windows import WINDOW, slide_windows
 from packtwin.replay.duty import mixed_duty, wander
 from packtwin.replay.simulator import simulate_cell
 from packtwin.training.cell_fit import starting_hysteresis
-from packtwin.training.runs import Run
+from packtwin.training.runs import Run, counted_charge
 
 LONGEST_S = 16 * 3600.0
 WARMING_C = 10.0
+PACE_SPREAD = 0.2
+FAULTY_SHARE = 0.6
 
 
 @dataclass(frozen=True)
@@ -34,24 +36,15 @@ class Source:
     run: Run
     quick_v: Floats
     error_v: Floats
-    warming_v: Floats | None  # (2, samples): what WARMING_C colder and warmer would add; None for a simulated run
+    residual_v: Floats
 
     @classmethod
-    def of(cls, run: Run, cell: CellModel, recorded: bool = True) -> "Source":
+    def of(cls, run: Run, cell: CellModel) -> "Source":
         drives, hysteresis = model.drive_history(
             run.time_s, run.current_c, run.soc, starting_hysteresis(run), cell.hysteresis_width
         )
-
-        def modelled(warming_c: float) -> Floats:
-            return model.voltage_history(cell, run.soc, run.temperature_c + warming_c, drives, hysteresis)
-
-        slow_v, quick_v, error_v = modelled(0.0)
-        if not recorded:
-            return cls(run, quick_v, error_v, None)
-        warming_v = (
-            np.array([modelled(change)[:2].sum(axis=0) for change in (-WARMING_C, WARMING_C)]) - slow_v - quick_v
-        )
-        return cls(run, quick_v, error_v, warming_v)
+        slow_v, quick_v, error_v = model.voltage_history(cell, run.soc, run.temperature_c, drives, hysteresis)
+        return cls(run, quick_v, error_v, run.voltage_v - slow_v - quick_v)
 
 
 @dataclass(frozen=True)
@@ -94,7 +87,7 @@ def simulated_source(cell: CellModel, conditions: Conditions, rng: np.random.Gen
         cell, power_c, temperature_c, float(period_s), soc, hysteresis, 1.0, conditions.limits_v
     )
     run = Run("simulated", period_s * np.arange(count, dtype=np.float64), voltage_v, current_c, temperature_c, socs)
-    source = Source.of(run, cell, recorded=False)
+    source = Source.of(run, cell)
     in_time = wander(rng.standard_normal(count), rng.uniform(100, 900) / period_s)
     error_v = source.error_v * (0.9 * _over_soc(rng, socs) + 0.6 * in_time)
     error_v += 0.03 * source.quick_v * wander(rng.standard_normal(count), 60 / period_s)
@@ -106,13 +99,47 @@ def _over_soc(rng: np.random.Generator, soc: Floats) -> Floats:
     return np.interp(soc, np.linspace(0, 1, 13), wander(rng.standard_normal(13), 3.0))
 
 
-def in_the_field(
-    source: Source, rng: np.random.Generator, unlikeness: float, longest_s: float = LONGEST_S, warming: float = 0.0
-) -> Run:
-    """Part of a run as a station would report it. `unlikeness` scales how far the cell is from the recorded one.
+def disguised(source: Source, cell: CellModel, rng: np.random.Generator, strength: float) -> Source:
+    """A recorded run as it might have gone at another pace and temperature: the model, plus the real residual.
 
-    A recorded run is also moved in temperature, by `warming` (-1 to 1) times WARMING_C, through the cell model. It
-    keeps its real residual, so the network meets real behaviour between the temperatures that were recorded.
+    Lab runs repeat one load at a few set temperatures. Left as they are, the network learns to tell the SOC from
+    the time and the capacity from the size of the pulses, and is then wrong, and sure, on any other load.
+    """
+    run = source.run
+    period_s = float(np.median(np.diff(run.time_s)))
+    knots = rng.normal(size=2 + int(run.duration_s / 1000))
+    wandering = np.interp(run.time_s, np.linspace(run.time_s[0], run.time_s[-1], len(knots)), knots)
+    pace = np.exp(strength * PACE_SPREAD * (rng.normal() + wandering))
+    paced_s = np.cumsum(np.diff(run.time_s, prepend=run.time_s[0]) / pace)
+    time_s = period_s * np.arange(max(paced_s[-1] // period_s, 2), dtype=np.float64)
+    rows = np.rint(np.interp(time_s, paced_s, np.arange(len(run)))).astype(np.int64)
+
+    # Dropping and repeating samples miscounts a little. A slow trim keeps the charge with the labels.
+    labels = np.interp(time_s, paced_s, run.soc)
+    checks = np.unique(np.linspace(0, len(rows) - 1, 2 + int(time_s[-1] / 1200)).astype(np.int64))
+
+    def uncounted(current_c: Floats) -> Floats:
+        return np.interp(time_s, time_s[checks], (labels - counted_charge(time_s, current_c))[checks])
+
+    current_c = (run.current_c * pace)[rows]
+    current_c += (np.abs(current_c) > 0.01) * np.gradient(uncounted(current_c), time_s) * 3600
+    soc = counted_charge(time_s, current_c) + uncounted(current_c)
+
+    warming = strength * rng.uniform(-1, 1)
+    blank = Run(run.name, time_s, np.zeros(len(rows)), current_c, run.temperature_c[rows] + warming * WARMING_C, soc)
+    modelled = Source.of(blank, cell)
+    # The model's guess at another temperature has an error of its own.
+    residual_v = source.residual_v[rows] + warming * _over_soc(rng, soc) * (0.0015 + 0.7 * source.error_v[rows])
+    return replace(modelled, run=replace(blank, voltage_v=residual_v - modelled.residual_v), residual_v=residual_v)
+
+
+def in_the_field(
+    source: Source, rng: np.random.Generator, unlikeness: float, faults: float, longest_s: float = LONGEST_S
+) -> Run:
+    """Part of a run as a station would report it.
+
+    `unlikeness` scales how far the cell is from the recorded one, and `faults` the errors of its sensors and its
+    declared capacity. For both, 1 is usual and 0 is none.
     """
     run = source.run
     first = 0 if rng.random() < 0.3 else int(rng.uniform(0, 0.9) * len(run))
@@ -120,8 +147,7 @@ def in_the_field(
     period_s = rng.choice([0, 3, 10, 30, 60], p=[0.62, 0.05, 0.25, 0.05, 0.03])
     if period_s:
         rows = rows[np.unique((run.time_s[rows] + rng.uniform(0, 60)) // period_s, return_index=True)[1]]
-    faulty = rng.random() < 0.6
-    if faulty and len(rows) > 20:
+    if faults and len(rows) > 20:
         rows = rows[rng.random(len(rows)) > rng.uniform(0, 0.02)]
     run, count = run.take(rows), len(rows)
 
@@ -130,19 +156,12 @@ def in_the_field(
     voltage_v = run.voltage_v + (ratio - 1) * source.quick_v[rows]
     voltage_v += unlikeness * (0.0015 * _over_soc(rng, run.soc) + rng.normal(0, 0.0005))
     temperature_c = run.temperature_c + rng.normal(0, 0.8 * unlikeness)
-    if source.warming_v is not None and warming:
-        share = abs(warming)
-        # A parabola through the colder, the recorded and the warmer voltage, and the error of such a guess.
-        colder_v, warmer_v = source.warming_v[:, rows]
-        voltage_v += warming * (warmer_v - colder_v) / 2 + share**2 * (warmer_v + colder_v) / 2
-        voltage_v += share * _over_soc(rng, run.soc) * (0.0015 + 0.7 * source.error_v[rows])
-        temperature_c += warming * WARMING_C
     if rng.random() < 0.03:
         temperature_c = np.full(count, np.nan)
     current_c = run.current_c
-    if faulty:
-        capacity = rng.uniform(1, 1.35) if aged else np.exp(rng.normal(0.02, 0.06))
-        current_c = (current_c + rng.normal(0, 0.018) + rng.normal(0, rng.uniform(0, 0.003), count)) / capacity
+    if faults:
+        capacity = rng.uniform(1, 1.35) if aged else np.exp(faults * rng.normal(0.02, 0.06))
+        current_c = (current_c + faults * rng.normal(0, 0.018) + rng.normal(0, rng.uniform(0, 0.003), count)) / capacity
         voltage_v += rng.normal(0, rng.uniform(0, 0.003), count)
     return replace(run, voltage_v=voltage_v, current_c=current_c, temperature_c=temperature_c)
 

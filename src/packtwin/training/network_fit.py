@@ -14,13 +14,23 @@ from torch import Tensor, nn
 
 from packtwin.estimators.cell import CellModel
 from packtwin.estimators.network import INPUT
-from packtwin.training.episodes import LONGEST_S, Conditions, Source, in_the_field, observe, simulated_source
+from packtwin.training.episodes import (
+    FAULTY_SHARE,
+    LONGEST_S,
+    Conditions,
+    Source,
+    disguised,
+    in_the_field,
+    observe,
+    simulated_source,
+)
 from packtwin.training.runs import Run, evidence_shares
 
 BATCH = 256
 STEPS_A_ROUND = 500
 EPISODES_A_ROUND = 900
 ROUNDS_KEPT = 12
+EPISODES_A_DISGUISE = 3
 
 Examples = tuple[Tensor, Tensor]
 """Tokens, and the true SOC."""
@@ -37,19 +47,26 @@ class Curriculum:
         self._variety = min(len(runs) / 60, 1.0)
         self._shares = evidence_shares(runs)
 
+    def _recorded_source(self) -> Source:
+        source = self._recorded[self._rng.choice(len(self._recorded), p=self._shares)]
+        if self._rng.random() < 0.5 * self._variety:
+            return source
+        return disguised(source, self._cell, self._rng, 1.0 - 0.5 * self._variety)
+
     def draw(self, episodes: int = EPISODES_A_ROUND) -> Examples:
         rng, tokens, socs = self._rng, [], []
+        pending: list[Source] = []
         for _ in range(episodes):
             # Short episodes are cheap, and the first hour is where there is least to go on.
             longest_s, ticks = (3000.0, 16) if rng.random() < 0.55 else (LONGEST_S, 80)
             if rng.random() < 0.5 + 0.3 * self._variety:
-                source = self._recorded[rng.choice(len(self._recorded), p=self._shares)]
+                pending = pending or [self._recorded_source()] * EPISODES_A_DISGUISE
+                source = pending.pop()
             else:
-                source = simulated_source(
-                    self._cell, self._conditions, rng, int(longest_s * rng.uniform(0.4, 1) ** 2) + 4000
-                )
-            warming = rng.uniform(-1, 1) * (1.0 - 0.7 * self._variety)
-            episode = observe(in_the_field(source, rng, 1.0 - 0.5 * self._variety, longest_s, warming), self._cell)
+                seconds = int(longest_s * rng.uniform(0.4, 1) ** 2) + 4000
+                source = simulated_source(self._cell, self._conditions, rng, seconds)
+            faults = float(rng.random() < FAULTY_SHARE)
+            episode = observe(in_the_field(source, rng, 1.0 - 0.5 * self._variety, faults, longest_s), self._cell)
             chosen = np.unique(rng.integers(len(episode.soc), size=ticks))
             tokens.append(episode.tokens[chosen])
             socs.append(episode.soc[chosen].astype(np.float32))
