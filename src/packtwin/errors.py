@@ -1,6 +1,9 @@
 """The error that this package raises for bad input."""
 
-from pydantic import ValidationError
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from pydantic import ValidationError
 
 
 class InputError(ValueError):
@@ -11,7 +14,7 @@ def wrong_version(thing: object, found: object, known: int) -> InputError:
     return InputError(f"{thing} has format version {found}, and this packtwin reads {known}. Upgrade packtwin.")
 
 
-def describe_mistakes(error: ValidationError) -> str:
+def describe_mistakes(error: "ValidationError", show_values: bool = True) -> str:
     """Each mistake with its key, such as `racks[2].series: input should be a valid integer, not 'x'`."""
     mistakes = []
     for mistake in error.errors()[:10]:
@@ -21,7 +24,7 @@ def describe_mistakes(error: ValidationError) -> str:
             reason = "there is no such key"
         elif mistake["type"] == "missing":
             reason = "this key is required"
-        elif isinstance(mistake["input"], str | int | float) and mistake["type"] != "json_invalid":
+        elif show_values and isinstance(mistake["input"], str | int | float) and mistake["type"] != "json_invalid":
             reason = f"{reason}, not {mistake['input']!r:.60}"
         mistakes.append(f"{key}: {reason[0].lower()}{reason[1:]}" if key else reason)
     return "; ".join(mistakes)

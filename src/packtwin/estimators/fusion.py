@@ -71,7 +71,6 @@ FILTER = np.dtype(
         ("network_soc", "f8"),
         ("network_std", "f8"),
         ("disagreement", "f8"),
-        ("resets", "i8"),
     ]
 )
 
@@ -268,7 +267,6 @@ def fuse(
             begin(state, tuning, guess, UNKNOWN_STD)
         if not _advance(state, cell, tuning, ticks[i], readings[i], answers[i], belief):
             begin(state, tuning, guess, UNKNOWN_STD)
-            state.resets += 1
             belief.failed, belief.residual_v = 1, 0.0
         belief.soc, belief.offset_c, belief.gain = state.mean[SOC], state.mean[OFFSET], state.mean[GAIN]
         # Both measurements come from the same sensors, so the filter cannot be far surer than the network.

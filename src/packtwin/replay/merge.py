@@ -1,11 +1,14 @@
 """Several recordings as one stream in time order, and that stream paced by the wall clock."""
 
+import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 
 import numpy as np
 import polars as pl
 
+from packtwin.errors import InputError
 from packtwin.replay.reader import BATCH_ROWS, Recording
 
 LONGEST_SILENCE_S = 3600.0
@@ -71,3 +74,25 @@ def pace(
             start = end
             if start < len(batch):
                 sleep(_BEAT_S)
+
+
+class Playlist:
+    """Files to play: merged by time, and paced if there is a speed."""
+
+    def __init__(self, paths: Sequence[Path], speed: float | None) -> None:
+        if speed is not None and not 0 < speed < math.inf:
+            raise InputError(f"The speed must be greater than 0, not {speed:g}.")
+        self._recordings, self._speed = [Recording(path) for path in paths], speed
+
+    def __iter__(self) -> Iterator[pl.DataFrame]:
+        batches = merge_by_time(self._recordings)
+        return pace(batches, self._speed) if self._speed else batches
+
+    @property
+    def share_read(self) -> float:
+        size = sum(recording.size for recording in self._recordings)
+        return sum(recording.share_read * recording.size for recording in self._recordings) / (size or 1)
+
+    @property
+    def malformed_rows(self) -> int:
+        return sum(recording.ragged_rows for recording in self._recordings)

@@ -11,10 +11,9 @@ from pathlib import Path
 import polars as pl
 
 from packtwin.errors import InputError
-from packtwin.replay.merge import merge_by_time, pace
+from packtwin.replay.merge import Playlist
 from packtwin.replay.output import TableWriter
 from packtwin.replay.plot import SocPlot
-from packtwin.replay.reader import Recording
 from packtwin.twin.fleet import Fleet
 from packtwin.twin.store import TwinStore
 from packtwin.twin.telemetry import REQUIRED
@@ -91,12 +90,9 @@ def replay_files(
     both are as they were, and the same replay can be run again. A replay that is told to stop keeps what it did.
     """
     began = time.monotonic()
-    if speed is not None and not 0 < speed < math.inf:
-        raise InputError(f"The speed must be greater than 0, not {speed:g}.")
     paths = [Path(file) for file in ([files] if isinstance(files, str | Path) else files)]
     _check_distinct(paths, [Path(path) for path in (out, plot, store) if path])
-    recordings = [Recording(path) for path in paths]
-    size = sum(recording.size for recording in recordings) or 1
+    playlist = Playlist(paths, speed)
     picture, tally, stopped = SocPlot(Path(plot)) if plot else None, _Tally(), False
 
     with ExitStack() as closing:
@@ -106,8 +102,7 @@ def replay_files(
         with ExitStack() as writing:
             empty = fleet.step({name: [] for name in REQUIRED}).drop("input_row")
             writer = writing.enter_context(TableWriter(Path(out), empty)) if out else None
-            batches = merge_by_time(recordings)
-            for batch in pace(batches, speed) if speed else batches:
+            for batch in playlist:
                 if stopped := should_stop():
                     break
                 estimates = fleet.step(batch)
@@ -117,8 +112,8 @@ def replay_files(
                 tally.add(estimates)
                 if picture:
                     picture.add(estimates)
-                on_progress(sum(recording.share_read * recording.size for recording in recordings) / size)
-            counts.update(fleet.counts(), malformed_row=sum(recording.ragged_rows for recording in recordings))
+                on_progress(playlist.share_read)
+            counts.update(fleet.counts(), malformed_row=playlist.malformed_rows)
             if not stopped:
                 _check_any_used(counts)
         if picture:

@@ -8,20 +8,24 @@ import numpy as np
 import polars as pl
 
 from packtwin.errors import InputError
-from packtwin.estimators.compiled import Ints
+from packtwin.estimators.compiled import Floats, Ints, Records
 from packtwin.estimators.estimates import ESTIMATE
-from packtwin.estimators.mismatch import RANGE, VERDICTS
 from packtwin.estimators.screening import COUNTERS
 from packtwin.estimators.ticks import STRIDE_S
 from packtwin.twin.group import Group
 from packtwin.twin.settings import FleetSettings, PackSettings
 from packtwin.twin.telemetry import as_telemetry
-from packtwin.twin.twin import Twin, twin_of
+from packtwin.twin.twin import Twin, common_columns, describe
 
 CHUNK_ROWS = 32_768
 """A larger frame is taken in pieces, which bounds the memory of the stages."""
 STRIDE_LIMITS_S = (1.0, 120.0)
-_VERDICTS = pl.Series("profile_fit", VERDICTS)
+
+
+def check_stride(stride_s: float) -> float:
+    if not STRIDE_LIMITS_S[0] <= stride_s <= STRIDE_LIMITS_S[1]:
+        raise InputError(f"The stride must be {STRIDE_LIMITS_S[0]:g} to {STRIDE_LIMITS_S[1]:g} s, not {stride_s:g}.")
+    return float(stride_s)
 
 
 class _Place(NamedTuple):
@@ -38,11 +42,7 @@ class Fleet:
     """
 
     def __init__(self, settings: FleetSettings, *, stride_s: float = STRIDE_S) -> None:
-        if not STRIDE_LIMITS_S[0] <= stride_s <= STRIDE_LIMITS_S[1]:
-            raise InputError(
-                f"The stride must be {STRIDE_LIMITS_S[0]:g} to {STRIDE_LIMITS_S[1]:g} s, not {stride_s:g}."
-            )
-        self._settings, self._stride_s = settings, float(stride_s)
+        self._settings, self._stride_s = settings, check_stride(stride_s)
         self._groups: list[Group] = []
         self._places: dict[str, _Place] = {}
         self._unplaced: Counter[str] = Counter()
@@ -54,39 +54,32 @@ class Fleet:
         `Group.step` is the path of a sample from here.
         """
         frame = as_telemetry(telemetry)
-        return pl.concat(
-            [self._step(frame.slice(start, CHUNK_ROWS), start) for start in range(0, len(frame) or 1, CHUNK_ROWS)]
+        rows, estimates, capacity_ah = self._step(frame)
+        return pl.DataFrame(
+            {
+                "pack_id": frame["pack_id"].gather(rows),
+                **common_columns(estimates, capacity_ah),
+                "filter_reset": estimates["filter_reset"] > 0,
+                "input_row": rows,
+            }
         )
 
-    def _step(self, frame: pl.DataFrame, first_row: int) -> pl.DataFrame:
+    def _step(self, frame: pl.DataFrame) -> tuple[Ints, Records, Floats]:
+        """The rows that were accepted, with the estimate and the pack's capacity at each."""
         groups, rows = self._locate(frame["pack_id"])
         columns = [frame[name].to_numpy() for name in ("time", "voltage_v", "current_a", "temperature_c")]
         accepted, capacity_ah = np.zeros(len(frame), dtype=bool), np.empty(len(frame))
         estimates = np.empty(len(frame), dtype=ESTIMATE)
         for number, group in enumerate(self._groups):
-            if len(own := np.flatnonzero(groups == number)):
-                taken, found = group.step(rows[own], *(column[own] for column in columns))
-                own = own[taken]
-                accepted[own], estimates[own], capacity_ah[own] = (
-                    True,
-                    found,
-                    group.state.packs["capacity_ah"][rows[own]],
-                )
-        estimates, capacity_ah = estimates[accepted], capacity_ah[accepted]
-        return pl.DataFrame(
-            {
-                "pack_id": frame["pack_id"].filter(accepted),
-                "time": pl.Series(np.rint(columns[0][accepted] * 1e6).astype(np.int64)).cast(pl.Datetime("us", "UTC")),
-                **{name: estimates[name] for name in ("soc", "soc_std", "soc_neural")},
-                "capacity_ah": capacity_ah,
-                "current_offset_a": estimates["offset_c"] * capacity_ah,
-                "resistance_ratio": estimates["resistance_ratio"],
-                "profile_fit": _VERDICTS.gather(estimates["verdict"]),
-                "profile_mismatch": estimates["verdict"] >= RANGE,
-                "filter_reset": estimates["filter_reset"] > 0,
-                "input_row": first_row + np.flatnonzero(accepted),
-            }
-        )
+            own = np.flatnonzero(groups == number)
+            capacity_ah[own] = group.state.packs["capacity_ah"][rows[own]]
+            for start in range(0, len(own), CHUNK_ROWS):
+                chunk = own[start : start + CHUNK_ROWS]
+                taken, found = group.step(rows[chunk], *(column[chunk] for column in columns))
+                accepted[chunk[taken]], estimates[chunk[taken]] = True, found
+        if accepted.all():
+            return np.arange(len(frame)), estimates, capacity_ah
+        return np.flatnonzero(accepted), estimates[accepted], capacity_ah[accepted]
 
     def _locate(self, pack_ids: pl.Series) -> tuple[Ints, Ints]:
         """Each sample's group and row. The group is -1 for a pack that the settings do not describe."""
@@ -117,13 +110,19 @@ class Fleet:
 
     def twins(self, pack_ids: Iterable[str] | None = None) -> dict[str, Twin]:
         """The latest twin of these packs, or of all."""
-        return {name: twin_of(name, settings, group.state, row) for name, settings, group, row in self._heard(pack_ids)}
+        heard = list(self._heard(pack_ids))
+        latest = np.array([group.state.latests[row] for _, _, group, row in heard], dtype=ESTIMATE)
+        table = describe([name for name, *_ in heard], [settings for _, settings, *_ in heard], latest)
+        return {
+            name: Twin(**fields, samples={counter: group.state.screens[row][counter] for counter in COUNTERS})
+            for (name, _, group, row), fields in zip(heard, table.iter_rows(named=True), strict=True)
+        }
 
     def counts(self) -> dict[str, int]:
         """Over all packs: samples accepted, samples dropped by reason, values rejected, and filter resets."""
         states = [group.state for group in self._groups]
         counts = {name: sum(int(state.screens[name].sum()) for state in states) for name in COUNTERS}
-        counts["filter_resets"] = sum(int(state.filters["resets"].sum()) for state in states)
+        counts["filter_resets"] = sum(int(state.latests["filter_resets"].sum()) for state in states)
         return counts | {name: self._unplaced[name] for name in ("no_pack_id", "unknown_pack")}
 
     def save(self, pack_ids: Iterable[str] | None = None) -> dict[str, bytes]:
@@ -142,3 +141,23 @@ class Fleet:
                 if reason := group.state.restore(place.row, group.profile, saved):
                     damaged[pack_id] = reason
         return damaged
+
+
+class PublishingFleet(Fleet):
+    """A fleet that also says which estimates to publish."""
+
+    def due_estimates(self, telemetry: pl.DataFrame, every_s: float) -> pl.DataFrame:
+        """Step, and describe each pack's first sample in each `every_s` of Unix time. At 0, all samples."""
+        frame = as_telemetry(telemetry)
+        rows, estimates, _ = self._step(frame)
+        if every_s:
+            due = np.floor(estimates["time_s"] / every_s) != np.floor(estimates["previous_time_s"] / every_s)
+            rows, estimates = rows[due], estimates[due]
+        pack_ids = frame["pack_id"].gather(rows).to_list()
+        return describe(pack_ids, [self._places[pack_id].settings for pack_id in pack_ids], estimates)
+
+
+def compile_now() -> None:
+    """Compile the estimator, or load it from the cache, ahead of the first real sample."""
+    sample = {"pack_id": "a", "time": 0.0, "voltage_v": 3.7, "current_a": 0.0}
+    Fleet(FleetSettings.uniform("nmc", 1.0)).step([sample])

@@ -26,6 +26,18 @@ _RANGES = (
 _NEEDED = ("profile", "capacity_ah")
 
 
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        raw = path.read_bytes()
+        return tomllib.loads(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}.") from error
+    except UnicodeError as error:
+        raise InputError(f"{path} is not text in UTF-8. Save it in that encoding.") from error
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: {error}") from error
+
+
 @cache
 def _compile(pattern: str) -> re.Pattern[str]:
     parts = re.split(r"(\*|\?|\{rack\})", pattern)
@@ -142,16 +154,10 @@ class FleetSettings:
     @classmethod
     def from_toml(cls, path: str | Path) -> Self:
         """Read a fleet file. The folders of its profiles are relative to the file."""
-        path = Path(path)
+        content = read_toml(Path(path))
         try:
-            raw = path.read_bytes()
-            text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-            return cls(tomllib.loads(text), path.parent)
-        except OSError as error:
-            raise InputError(f"{path}: {error.strerror}.") from error
-        except UnicodeError as error:
-            raise InputError(f"{path} is not text in UTF-8. Save it in that encoding.") from error
-        except (tomllib.TOMLDecodeError, InputError) as error:
+            return cls(content, Path(path).parent)
+        except InputError as error:
             raise InputError(f"{path}: {error}") from error
 
     def _check_complete(self) -> None:

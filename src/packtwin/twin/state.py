@@ -12,8 +12,8 @@ from packtwin.errors import wrong_version
 from packtwin.estimators import fusion
 from packtwin.estimators.compiled import Record, Records
 from packtwin.estimators.denoise import DENOISER
-from packtwin.estimators.estimates import LATEST
-from packtwin.estimators.mismatch import JUDGE
+from packtwin.estimators.estimates import ESTIMATE
+from packtwin.estimators.mismatch import JUDGE, RANGE
 from packtwin.estimators.reading import READER
 from packtwin.estimators.screening import PACK, SCREEN
 from packtwin.estimators.ticks import COUNTER
@@ -24,7 +24,7 @@ FORMAT_VERSION = 1
 """Any change to a record below, or to what one means, needs a new version and a migration in `restore`."""
 
 _HEADER = struct.Struct("<H16sI")  # version, the profile's fingerprint, CRC-32 of the records
-_DTYPES = (PACK, SCREEN, DENOISER, COUNTER, READER, WINDOW, fusion.FILTER, JUDGE, LATEST)
+_DTYPES = (PACK, SCREEN, DENOISER, COUNTER, READER, WINDOW, fusion.FILTER, JUDGE, ESTIMATE)
 _CARRIED_STD = 0.05
 
 
@@ -64,7 +64,7 @@ class State:
     def restore(self, row: int, profile: Profile, saved: bytes) -> str | None:
         """Load a pack's state, or leave the row as it is and say what is wrong with the bytes.
 
-        Under another profile, series count or capacity, only the SOC, the clock and the counts carry over.
+        Under another profile or declared size, only the SOC, the capacity, the clock and the counts carry over.
         """
         version, fingerprint, checksum = _HEADER.unpack_from(saved.ljust(_HEADER.size, b"\0"))
         records = saved[_HEADER.size :]
@@ -89,6 +89,10 @@ def _carried_over(old: State, pack: Record, profile: Profile) -> State:
         new.latests[name] *= old.packs["capacity_ah"] / new.packs["capacity_ah"]
     new.latests["soc_std"] = std = max(old.latests["soc_std"][0], _CARRIED_STD)
     new.counters["time_s"] = old.screens["time_s"]
-    new.filters["resets"] = old.filters["resets"]
     fusion.begin(new.filters[0], profile.tuning, old.latests["soc"][0], std)
+    if old.latests["verdict"][0] < RANGE and old.filters["started"][0]:
+        # The gain is declared over real capacity. What a profile that did not fit made of it is no guide.
+        real_ah = old.packs["capacity_ah"][0] / old.filters["mean"][0, fusion.GAIN]
+        if abs(pack["capacity_ah"] / real_ah - 1) < 0.3:
+            new.filters["mean"][0, fusion.GAIN] = pack["capacity_ah"] / real_ah
     return new

@@ -1,0 +1,121 @@
+"""Estimates as InfluxDB points, written synchronously.
+
+A point's series is its pack and its time is the sample's, so writing it again changes nothing.
+"""
+
+import re
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
+from typing import Self
+from urllib.parse import urlencode, urlsplit
+
+import urllib3
+from influxdb_client.client.influxdb_client import InfluxDBClient
+from influxdb_client.client.write.point import Point
+from influxdb_client.client.write_api import SYNCHRONOUS
+from influxdb_client.rest import ApiException
+from pydantic import BaseModel, ConfigDict, SecretStr, model_validator
+
+from packtwin.twin.twin import Estimate
+
+MEASUREMENT = "pack_estimate"
+TAGS = ("pack_id", "site", "rack")
+TIMEOUT_S = 10.0
+_REFUSALS = (400, 413, 422)
+_EPOCH = datetime.fromtimestamp(0, UTC)
+_UNSAFE = re.compile(r"[\\\x00-\x1f\x7f]|%(?=[0-9A-F]{2})")
+
+
+class InfluxSettings(BaseModel):
+    """InfluxDB 2 and 3 take `bucket`, `token` and `org`. 1.x takes `database`, `username` and `password`."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    url: str
+    bucket: str | None = None
+    org: str = "-"
+    token: SecretStr = SecretStr("")
+    database: str | None = None
+    username: str | None = None
+    password: SecretStr = SecretStr("")
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        parts = urlsplit(self.url)
+        if parts.scheme not in ("http", "https") or not parts.hostname or "@" in self.url or parts.query:
+            raise ValueError("url must be like http://host:8086, with no user name, password or query in it")
+        if (self.bucket is None) == (self.database is None):
+            raise ValueError("give either bucket, for InfluxDB 2 and 3, or database, for 1.x")
+        if not self.token.get_secret_value().isprintable():
+            raise ValueError("token holds a line break or another control character")
+        return self
+
+
+class InfluxUnavailableError(Exception):
+    """The database took nothing, for a reason that may pass or be mended: try again."""
+
+
+def _tag(text: str) -> str:
+    """Line protocol cannot hold a backslash or a control character safely, so those are percent-encoded."""
+    return _UNSAFE.sub(lambda found: f"%{ord(found[0]):02X}", text)
+
+
+def to_line(estimate: Estimate) -> str:
+    point = Point(MEASUREMENT)
+    for name, value in estimate:
+        if name in TAGS:
+            point.tag(name, _tag(value or ""))
+        elif name == "profile_fit" or (isinstance(value, int | float) and name != "version"):
+            point.field(name, value)
+    point.time((estimate.time - _EPOCH) // timedelta(microseconds=1), "us")
+    return str(point.to_line_protocol())
+
+
+class InfluxWriter:
+    def __init__(self, settings: InfluxSettings) -> None:
+        self._settings = settings
+        token = settings.token.get_secret_value()
+        self._client = InfluxDBClient(settings.url, token, org=settings.org, timeout=int(1000 * TIMEOUT_S))
+        self._writes = self._client.write_api(SYNCHRONOUS)
+        self._pool = urllib3.PoolManager(timeout=TIMEOUT_S, retries=False)
+
+    def write(self, lines: Sequence[str]) -> dict[str, str]:
+        """Write every line that the database will take, and return the others, each with its reason."""
+        if not lines or (refusal := self._post(lines)) is None:
+            return {}
+        if len(lines) == 1:
+            return {lines[0]: refusal}
+        return self.write(lines[: len(lines) // 2]) | self.write(lines[len(lines) // 2 :])
+
+    def _post(self, lines: Sequence[str]) -> str | None:
+        body = "\n".join(lines).encode()
+        try:
+            status, answer = self._post_v1(body) if self._settings.database else self._post_v2(body)
+        except (urllib3.exceptions.HTTPError, OSError) as error:
+            raise InfluxUnavailableError(f"{self._settings.url} does not answer ({type(error).__name__})") from error
+        for secret in (self._settings.token, self._settings.password):
+            answer = answer.replace(secret.get_secret_value() or "\0", "***")
+        answer = " ".join(answer.split())[:300]
+        if status in _REFUSALS:
+            return answer
+        if not 200 <= status < 300:
+            raise InfluxUnavailableError(f"{self._settings.url} answers {status}: {answer}")
+        return None
+
+    def _post_v2(self, body: bytes) -> tuple[int, str]:
+        try:
+            self._writes.write(str(self._settings.bucket), record=body, write_precision="us")  # type: ignore[arg-type]
+        except ApiException as error:
+            return error.status or 0, str(error.message or error.reason)
+        return 204, ""
+
+    def _post_v1(self, body: bytes) -> tuple[int, str]:
+        settings = self._settings
+        login = f"{settings.username}:{settings.password.get_secret_value()}" if settings.username else None
+        address = f"{settings.url.rstrip('/')}/write?{urlencode({'db': settings.database, 'precision': 'u'})}"
+        response = self._pool.request("POST", address, body=body, headers=urllib3.make_headers(basic_auth=login))
+        return response.status, response.data.decode(errors="replace")
+
+    def close(self) -> None:
+        self._client.close()
+        self._pool.clear()

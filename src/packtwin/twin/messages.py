@@ -1,0 +1,52 @@
+"""The JSON messages that cross Kafka. The schemas in docs/schemas are generated from these models."""
+
+from datetime import datetime
+from typing import Annotated, Literal
+
+import msgspec
+import polars as pl
+from pydantic import BaseModel, Field
+
+from packtwin.twin.twin import Estimate
+
+LONGEST_ID = 200
+
+
+class Telemetry(msgspec.Struct, gc=False):
+    """One sample of one pack. A message holds one, or an array of them. Unknown fields are ignored."""
+
+    pack_id: Annotated[str, msgspec.Meta(min_length=1, max_length=LONGEST_ID)]
+    time: Annotated[float | str, msgspec.Meta(description="Unix seconds, or ISO 8601. Without a zone it is UTC.")]
+    voltage_v: float | None
+    current_a: Annotated[float | None, msgspec.Meta(description="Positive when charging.")]
+    temperature_c: float | None = None
+
+
+class EstimateMessage(Estimate):
+    """A pack's estimate at one sample. A message holds an array of these."""
+
+    version: Literal[1]
+    id: str = Field(description="The same each time this estimate is delivered.")
+
+
+class DeadLetter(BaseModel):
+    """Something that could not be used. A long original is split over several of these."""
+
+    version: Literal[1] = 1
+    id: str = Field(description="The source as topic:partition:offset. The same for each part and each delivery.")
+    reason: str
+    detail: str
+    received: datetime = Field(description="The source message's Kafka timestamp.")
+    key_base64: str | None = Field(description="The first kilobyte of the source's key.")
+    value_base64: str | None = Field(description="This part of the original bytes. Null for a tombstone.")
+    part: int = 1
+    parts: int = 1
+
+
+def estimate_messages(estimates: pl.DataFrame) -> pl.DataFrame:
+    """A table whose rows are `EstimateMessage`s, from rows with the fields of `Estimate`."""
+    return estimates.select(
+        pl.lit(1).alias("version"),
+        pl.format("{}@{}", "pack_id", pl.col("time").dt.epoch("us")).alias("id"),
+        *Estimate.model_fields,
+    ).with_columns(pl.col("time").dt.strftime("%Y-%m-%dT%H:%M:%S%.6fZ"))
