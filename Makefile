@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 DATA ?= ../shared/data
 
-.PHONY: demo test lint profiles
+.PHONY: demo test lint chaos kafka schemas profiles
 
 demo: $(VENV)/.run $(VENV)/.compiled
 	$(BIN)/packtwin demo
@@ -16,6 +16,15 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+chaos: $(VENV)/.dev $(VENV)/.compiled
+	CI=true PACKTWIN_LONG_CHAOS=1 $(BIN)/pytest --capture=no tests/streams/test_chaos.py
+
+kafka:
+	exec $(PYTHON) tools/local_kafka.py
+
+schemas: $(VENV)/.run
+	$(BIN)/python tools/schemas.py
 
 profiles: $(VENV)/.dev $(VENV)/.compiled
 	$(BIN)/packtwin train $(sort $(wildcard $(DATA)/soc/lg-hg2/train/*.parquet)) --capacity-ah 2.781 \

@@ -6,10 +6,10 @@ from typing import Annotated
 
 import typer
 
-from packtwin.cli import demo, replay, train
+from packtwin.cli import demo, replay, serve, train, worker
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (demo.demo, replay.replay, train.train):
+for command in (demo.demo, replay.replay, train.train, worker.worker, serve.serve):
     app.command()(command)
 
 

@@ -1,0 +1,48 @@
+"""Options that several commands share."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from packtwin.twin.settings import FleetSettings
+
+
+def _option(panel: str, text: str, default: str | bool = True) -> object:
+    return typer.Option(help=text, rich_help_panel=panel, show_default=default)
+
+
+Profile = Annotated[str | None, _option("Packs", "nmc, lfp, or the folder of a trained profile.")]
+CapacityAh = Annotated[float | None, _option("Packs", "The capacity of a pack.")]
+Series = Annotated[int | None, _option("Packs", "Cells in series.", "1")]
+Parallel = Annotated[int | None, _option("Packs", "How many of the profile's cells are in parallel.", "1")]
+FleetFile = Annotated[Path | None, _option("Packs", "A fleet.toml, in place of the four options above.")]
+StrideS = Annotated[float, _option("Packs", "Run the network and filter this often, in a pack's time.")]
+
+Kafka = Annotated[str | None, _option("Kafka", "The brokers, as HOST:PORT with commas between.")]
+Prefix = Annotated[str | None, _option("Kafka", "Begins the name of every topic and group.", "packtwin")]
+Partitions = Annotated[int | None, _option("Kafka", "For topics that do not exist yet.", "12")]
+Settings = Annotated[Path | None, _option("Kafka", "A TOML file of connection settings, such as TLS and SASL.")]
+
+Host = Annotated[str, typer.Option(help="The address for /healthz, /readyz and /metrics.")]
+Port = Annotated[int, typer.Option(min=0, max=65535, help="Their port. 0 takes a free one and logs it.")]
+
+
+def fleet_settings(
+    profile: str | None, capacity_ah: float | None, series: int | None, parallel: int | None, fleet: Path | None
+) -> "FleetSettings":
+    from packtwin.errors import InputError
+    from packtwin.twin.settings import FleetSettings
+
+    if fleet:
+        if (profile, capacity_ah, series, parallel) != (None, None, None, None):
+            raise InputError(
+                "--fleet describes the packs, so leave out --profile, --capacity-ah, --series and --parallel."
+            )
+        return FleetSettings.from_toml(fleet)
+    if profile is None or capacity_ah is None:
+        raise InputError("Describe the packs: pass --profile and --capacity-ah, or --fleet with a fleet.toml.")
+    return FleetSettings.uniform(
+        profile, capacity_ah, 1 if series is None else series, 1 if parallel is None else parallel
+    )

@@ -1,0 +1,40 @@
+"""`packtwin worker`."""
+
+from typing import Annotated
+
+import typer
+
+from packtwin.cli import options
+
+
+def worker(
+    kafka: options.Kafka = None,
+    prefix: options.Prefix = None,
+    partitions: options.Partitions = None,
+    settings: options.Settings = None,
+    profile: options.Profile = None,
+    capacity_ah: options.CapacityAh = None,
+    series: options.Series = None,
+    parallel: options.Parallel = None,
+    fleet: options.FleetFile = None,
+    stride_s: options.StrideS = 16.0,
+    estimate_every_s: Annotated[
+        float, typer.Option(min=0, max=86_400, help="Publish this often, in a pack's time. 0 is every sample.")
+    ] = 10.0,
+    checkpoint_every_s: Annotated[
+        float, typer.Option(min=0.5, max=3600, help="Save state and commit this often.")
+    ] = 15.0,
+    host: options.Host = "127.0.0.1",
+    port: options.Port = 0,
+) -> None:
+    """Estimate from the telemetry topic. More workers share the packs."""
+    from packtwin.streams.service import set_up_logging
+    from packtwin.streams.settings import load_connections
+    from packtwin.streams.shard import Estimation
+    from packtwin.streams.worker import run_worker
+    from packtwin.twin.fleet import check_stride
+
+    set_up_logging()
+    broker = load_connections(settings, kafka={"servers": kafka, "prefix": prefix, "partitions": partitions}).kafka
+    packs = options.fleet_settings(profile, capacity_ah, series, parallel, fleet)
+    run_worker(broker, Estimation(packs, check_stride(stride_s), estimate_every_s), checkpoint_every_s, host, port)

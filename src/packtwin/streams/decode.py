@@ -1,0 +1,98 @@
+"""One telemetry message to samples, or to the reason that it is no good."""
+
+import json
+import re
+from collections.abc import Callable
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+
+from packtwin.estimators.screening import LATEST_TIME_S
+from packtwin.twin.messages import Telemetry
+
+LARGEST_MESSAGE = 4 << 20
+DEEPEST_NESTING = 32
+
+Sample = tuple[str, float, float | None, float | None, float | None]
+"""The pack's id, Unix seconds, voltage, current and temperature."""
+
+_DECODER = msgspec.json.Decoder(Telemetry | list[Telemetry])
+_STRING = re.compile(rb'"(?:[^"\\]++|\\.?)*+"?', re.DOTALL)
+_NESTING = np.zeros(256, dtype=np.int8)
+_NESTING[list(b"[{")], _NESTING[list(b"]}")] = 1, -1
+
+
+class Fault(NamedTuple):
+    reason: str
+    detail: str
+    member: int | None = None
+    """Its index, if it is in an array."""
+
+
+def _too_deep(value: bytes) -> bool:
+    if value.count(b"{") + value.count(b"[") <= DEEPEST_NESTING:
+        return False
+    steps = _NESTING[np.frombuffer(_STRING.sub(b"", value), dtype=np.uint8)]
+    return bool(np.cumsum(steps[steps != 0], dtype=np.int32).max(initial=0) > DEEPEST_NESTING)
+
+
+def _members(value: bytes) -> tuple[list[Telemetry | Fault], bool]:
+    """The message's members, and whether it is an array."""
+    try:
+        decoded = _DECODER.decode(value)
+        return ([*decoded], True) if isinstance(decoded, list) else ([decoded], False)
+    except (msgspec.DecodeError, UnicodeError):
+        pass
+    # The slow way judges each member alone. It also takes the NaN that many JSON writers emit.
+    try:
+        content = json.loads(value, parse_int=float)
+    except ValueError as error:
+        return [Fault("not_json", str(error))], False
+    members: list[Telemetry | Fault] = []
+    for member in content if isinstance(content, list) else [content]:
+        try:
+            members.append(msgspec.convert(member, Telemetry))
+        except (msgspec.ValidationError, UnicodeError) as error:
+            members.append(Fault("bad_field", str(error)))
+    return members, isinstance(content, list)
+
+
+def _sample(member: Telemetry) -> Sample | Fault:
+    pack_id, time = member.pack_id.strip(), member.time
+    if not pack_id or not pack_id.isprintable():
+        return Fault("bad_pack_id", f"pack_id {member.pack_id!r} is blank or holds a character that cannot be printed")
+    if isinstance(time, str):
+        try:
+            moment = datetime.fromisoformat(time.strip().upper())
+        except ValueError:
+            return Fault("bad_time", f"time {time[:60]!r} is not ISO 8601")
+        time = (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+    if not abs(time) < LATEST_TIME_S:
+        return Fault("bad_time", f"time {time:g} is out of range; give Unix seconds, not milliseconds")
+    return pack_id, time, member.voltage_v, member.current_a, member.temperature_c
+
+
+def decode(value: bytes | None, is_known: Callable[[str], bool]) -> tuple[list[Sample], list[Fault]]:
+    """The good samples of a message, and a fault for each part of it that is not one."""
+    if value is None:
+        return [], [Fault("tombstone", "the message has no value")]
+    if len(value) > LARGEST_MESSAGE:
+        return [], [Fault("oversized", f"{len(value):,} bytes is over the limit of {LARGEST_MESSAGE:,}")]
+    if _too_deep(value):
+        return [], [Fault("too_deep", f"it is nested more than {DEEPEST_NESTING} deep")]
+    try:
+        members, is_array = _members(value)
+    except RecursionError:  # in an encoding that hid its brackets from the count above
+        return [], [Fault("too_deep", f"it is nested more than {DEEPEST_NESTING} deep")]
+    samples, faults = [], []
+    for index, member in enumerate(members):
+        outcome = member if isinstance(member, Fault) else _sample(member)
+        if not isinstance(outcome, Fault) and not is_known(outcome[0]):
+            outcome = Fault("unknown_pack", f"the fleet file does not describe the pack {outcome[0]!r}")
+        if isinstance(outcome, Fault):
+            faults.append(outcome._replace(member=index if is_array else None))
+        else:
+            samples.append(outcome)
+    return samples, faults

@@ -1,0 +1,160 @@
+"""The estimating stage of a worker: frames from Faust go through their shards, in the order that loses nothing.
+
+1. A frame's estimates are confirmed by the broker before the next frame is taken.
+2. A checkpoint of every pack that has changed is confirmed.
+3. Only then are the frames' offsets committed.
+
+A crash anywhere leaves the offsets at or behind the state, and the state at or behind the estimates. The frames
+come again, and the step, being deterministic, gives the same estimates with the same ids.
+"""
+
+import asyncio
+import logging
+import time
+from pathlib import Path
+
+from aiokafka.errors import CommitFailedError, IllegalStateError, KafkaError
+
+from packtwin.streams import monitor
+from packtwin.streams.faust_app import FaustApp
+from packtwin.streams.outbox import Origin, Outbox
+from packtwin.streams.service import wait_for
+from packtwin.streams.settings import KafkaSettings
+from packtwin.streams.shard import Estimation, Shard
+
+log = logging.getLogger("packtwin")
+STAGE = "estimator"
+TEND_EVERY_S = 0.5
+REWIND_AFTER_S = 4.0
+"""Frames that have waited this long while none arrived were dropped by Faust, and are asked for again."""
+STALLED_AFTER_S = 600.0
+
+
+class Estimator:
+    def __init__(
+        self,
+        kafka: KafkaSettings,
+        partitions: int,
+        folder: Path,
+        estimation: Estimation,
+        checkpoint_every_s: float,
+        outbox: Outbox,
+        readiness: monitor.Readiness,
+    ) -> None:
+        self._estimation, self._checkpoint_every_s = estimation, checkpoint_every_s
+        self._outbox, self._readiness = outbox, readiness
+        self._faust = FaustApp(kafka, partitions, folder, self._on_frame, self._hand_over)
+        self._shards: dict[int, Shard] | None = None
+        self._lock = asyncio.Lock()
+        self._failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self._stopping = False
+        self._settled_at = time.monotonic()
+        self._waiting: dict[int, tuple[int, float]] = {}  # partition: the offset that is awaited, and since when
+        monitor.CHECKPOINT_AGE.set_function(self._unsaved_for_s)
+        monitor.PACKS.set_function(lambda: sum(len(shard.packs) for shard in (self._shards or {}).values()))
+
+    def _unsaved_for_s(self) -> float:
+        now = time.monotonic()
+        return max((now - (shard.unsaved_since or now) for shard in (self._shards or {}).values()), default=0.0)
+
+    def _fail(self, error: Exception) -> None:
+        """State that is ahead of its outputs must never be saved. Faust would swallow the error and go on."""
+        self._shards, self._stopping = None, True
+        if not self._failure.done():
+            self._failure.set_exception(error)
+
+    async def _open_shards(self) -> dict[int, Shard]:
+        """The shards, loaded from the table if this is the first call since a rebalance. Empty during one."""
+        if self._shards is None and self._faust.settled and not self._stopping:
+            rebalances, partitions = self._faust.rebalances, self._faust.partitions()
+            records, shards = self._faust.checkpoint_records(), {}
+            for partition in partitions:
+                shards[partition] = Shard(partition, await self._faust.committed(partition), self._estimation, records)
+            if self._faust.rebalances == rebalances:
+                self._shards, self._waiting = shards, {}
+                log.info("took on partitions %s with %d packs", partitions, sum(len(s.packs) for s in shards.values()))
+        return self._shards or {}
+
+    async def _on_frame(self, origin: Origin, frame: bytes | None) -> None:
+        async with self._lock:
+            try:
+                shard = (await self._open_shards()).get(origin.partition)
+                if shard and origin.offset == shard.next_offset:
+                    await self._outbox.send(shard.take(origin, frame))  # 1
+            except Exception as error:
+                self._fail(error)
+
+    async def _checkpoint(self) -> None:
+        shards = [shard for shard in (self._shards or {}).values() if shard.next_offset > shard.committed]
+        for shard in shards:
+            records, afterwards = shard.checkpoint()
+            await self._outbox.send(records)  # 2
+            await self._outbox.send(afterwards)
+            shard.unsaved_since = None
+        try:
+            if shards:
+                await self._faust.commit({shard.partition: shard.next_offset for shard in shards})  # 3
+        except (CommitFailedError, IllegalStateError):
+            log.warning("this worker lost its partitions before it could commit; their new owner repeats the work")
+        for shard in shards:
+            shard.committed = shard.next_offset
+
+    async def _hand_over(self) -> None:
+        async with self._lock:
+            try:
+                await self._checkpoint()
+            except Exception as error:
+                self._fail(error)
+            self._shards = None
+
+    async def _chase(self, shards: dict[int, Shard]) -> None:
+        """Measure the lag, and ask again for frames that are overdue."""
+        ends, now = await self._faust.offsets("end", list(shards)), time.monotonic()
+        monitor.LAG.labels(STAGE).set(sum(max(ends[number] - shard.next_offset, 0) for number, shard in shards.items()))
+        for partition, shard in shards.items():
+            if shard.next_offset >= ends[partition]:
+                self._waiting.pop(partition, None)
+            elif self._waiting.get(partition, (None,))[0] != shard.next_offset:
+                self._waiting[partition] = shard.next_offset, now
+            elif now - self._waiting[partition][1] > REWIND_AFTER_S:
+                first = (await self._faust.offsets("beginning", [partition]))[partition]
+                if first > shard.next_offset:
+                    log.error(
+                        "Kafka deleted %d frames of partition %d before they were read",
+                        first - shard.next_offset,
+                        partition,
+                    )
+                    shard.next_offset = first
+                await self._faust.rewind(partition, shard.next_offset)
+                del self._waiting[partition]
+
+    async def _tend(self, stop: asyncio.Event) -> None:
+        while not await wait_for(stop, TEND_EVERY_S):
+            async with self._lock:
+                shards = await self._open_shards()
+                if self._unsaved_for_s() >= self._checkpoint_every_s:
+                    await self._checkpoint()
+            try:
+                await asyncio.wait_for(self._chase(shards), 10)
+                self._readiness.report(STAGE, self._shards is not None)
+            except (KafkaError, TimeoutError, AssertionError):  # the broker is away, or a rebalance began
+                self._readiness.report(STAGE, False)
+            if self._faust.settled:
+                self._settled_at = time.monotonic()
+            elif time.monotonic() - self._settled_at > STALLED_AFTER_S:
+                raise TimeoutError(f"a rebalance has not ended after {STALLED_AFTER_S:.0f} s")
+
+    async def run(self, stop: asyncio.Event) -> None:
+        """Until told to stop. Then checkpoint, commit and leave the group."""
+        tending, faust = asyncio.create_task(self._tend(stop)), asyncio.create_task(self._faust.run())
+        done, _ = await asyncio.wait([tending, faust, self._failure], return_when=asyncio.FIRST_COMPLETED)
+        for task in done:
+            task.result()
+        if not stop.is_set():
+            raise RuntimeError("Faust stopped by itself")
+        self._stopping = True
+        await self._hand_over()
+        if self._failure.done():
+            self._failure.result()
+        await self._faust.stop()
+        faust.cancel()

@@ -1,0 +1,151 @@
+"""Ingest: telemetry messages in, frames and dead letters out. It keeps no state that a crash could lose.
+
+A sender without keys spreads one pack over several partitions, and a backlog is fetched a partition at a time.
+So the partitions are merged by their messages' timestamps before anything is framed.
+"""
+
+import asyncio
+import math
+import time
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Iterable, Mapping
+from operator import itemgetter
+
+from aiokafka import TopicPartition
+
+from packtwin.streams.decode import Fault, Sample, decode
+from packtwin.streams.frames import encode_frames, partition_of
+from packtwin.streams.inbox import Inbox, Message, origin_of
+from packtwin.streams.monitor import REJECTS
+from packtwin.streams.outbox import Outbox, Outgoing, dead_letters
+from packtwin.streams.topics import FRAMES
+
+MOST_MESSAGES = 20_000
+HELD_BYTES = 1 << 20
+"""A partition with this much in hand is not read further."""
+KEYLESS_HOLD_S = 1.5
+"""Longer than a sender lingers over a batch, so that its batches for other partitions have arrived."""
+LONGEST_WAIT_S = 10.0
+"""For a partition that has messages and delivers none. After that the others go on without it."""
+BATCH_EVERY_S = 0.1
+COMMIT_EVERY_S = 1.0
+
+
+class Merger:
+    """Holds each message until no partition can still bring an earlier one."""
+
+    def __init__(self) -> None:
+        self._held: dict[TopicPartition, deque[tuple[float, Message]]] = defaultdict(deque)
+        self._bytes: Counter[TopicPartition] = Counter()
+        self._latest: dict[TopicPartition, int] = {}
+        self._awaited_since: dict[TopicPartition, float] = {}
+
+    def add(self, batches: Mapping[TopicPartition, list[Message]], now_s: float) -> None:
+        for place, messages in batches.items():
+            if messages:
+                self._held[place].extend((now_s, message) for message in messages)
+                self._bytes[place] += sum(map(_size, messages))
+                self._latest[place] = messages[-1].timestamp
+                self._awaited_since.pop(place, None)
+
+    def full(self) -> set[TopicPartition]:
+        return {place for place, size in self._bytes.items() if size >= HELD_BYTES}
+
+    def _horizon(self, unread: Mapping[TopicPartition, int | None], now_s: float) -> float:
+        horizon = math.inf
+        for place, count in unread.items():
+            if count == 0:
+                self._awaited_since.pop(place, None)
+            elif now_s - self._awaited_since.setdefault(place, now_s) < LONGEST_WAIT_S:
+                horizon = min(horizon, self._latest.get(place, -math.inf))
+        return horizon
+
+    def release(self, unread: Mapping[TopicPartition, int | None], now_s: float) -> dict[TopicPartition, list[Message]]:
+        """A message with a key is in order already, and goes as soon as those before it in its partition have."""
+        horizon = self._horizon(unread, now_s)
+        for held in self._held.values():
+            young = (message for since, message in held if message.key is None and now_s - since < KEYLESS_HOLD_S)
+            if held and held[-1][1].key is None and (message := next(young, None)):
+                horizon = min(horizon, message.timestamp)
+        released: dict[TopicPartition, list[Message]] = defaultdict(list)
+        for place, held in self._held.items():
+            # A full partition that is itself the horizon has to give way, or nothing would move again.
+            stuck = self._bytes[place] >= HELD_BYTES and self._latest[place] <= horizon
+            while held and (held[0][1].key is not None or held[0][1].timestamp < horizon or stuck):
+                released[place].append(held.popleft()[1])
+            self._bytes[place] -= sum(map(_size, released.get(place, ())))
+            if self._bytes[place] >= HELD_BYTES:
+                self._awaited_since.pop(place, None)
+        return released
+
+
+def _size(message: Message) -> int:
+    return len(message.value or b"") + 100
+
+
+def _letters(message: Message, faults: list[Fault]) -> Iterable[Outgoing]:
+    for reason, count in Counter(fault.reason for fault in faults).items():
+        REJECTS.labels(reason).inc(count)
+    details = [detail if member is None else f"member {member}: {detail}" for _, detail, member in faults[:50]]
+    more = f"; and {len(faults) - 50:,} more" if len(faults) > 50 else ""
+    return dead_letters(origin_of(message), message.value, faults[0].reason, "; ".join(details) + more)
+
+
+def sort_out(
+    batches: Mapping[TopicPartition, list[Message]], partitions: int, is_known: Callable[[str], bool]
+) -> tuple[dict[int, list[Sample]], list[Outgoing]]:
+    """The samples for each partition of the frames topic, and the dead letters."""
+    by_pack: dict[str, list[Sample]] = defaultdict(list)
+    sources: dict[str, TopicPartition | None] = {}
+    letters: list[Outgoing] = []
+    for place, messages in batches.items():
+        for message in messages:
+            samples, faults = decode(message.value, is_known)
+            for sample in samples:
+                by_pack[sample[0]].append(sample)
+                if sources.setdefault(sample[0], place) is not place:
+                    sources[sample[0]] = None
+            if faults:
+                letters += _letters(message, faults)
+    by_partition: dict[int, list[Sample]] = defaultdict(list)
+    for pack_id, samples in by_pack.items():
+        # A pack from one partition keeps its order, late samples and all, as it would in a replay.
+        by_partition[partition_of(pack_id, partitions)] += (
+            samples if sources[pack_id] else sorted(samples, key=itemgetter(1))
+        )
+    return by_partition, letters
+
+
+async def _send_frames(outbox: Outbox, partition: int, samples: list[Sample]) -> None:
+    """One at a time, so that a frame can never follow one that failed."""
+    for frame in encode_frames(samples):
+        await outbox.send([Outgoing(FRAMES, frame, partition=partition)])
+
+
+async def ingest(
+    inbox: Inbox, outbox: Outbox, partitions: int, is_known: Callable[[str], bool], stop: asyncio.Event
+) -> None:
+    """Until told to stop: 1. read, 2. send frames and dead letters and have them confirmed, 3. commit."""
+    merger, generation = Merger(), inbox.generation
+    done: dict[TopicPartition, int] = {}
+    committed_at = 0.0
+    while not stop.is_set():
+        began = time.monotonic()
+        batches = await inbox.take(MOST_MESSAGES, skip=merger.full())
+        if inbox.generation != generation:
+            merger, generation, done = Merger(), inbox.generation, {}
+        merger.add(batches, time.monotonic())
+        released = merger.release(await inbox.unread(), time.monotonic())
+
+        frames, letters = sort_out(released, partitions, is_known)
+        await asyncio.gather(outbox.send(letters), *(_send_frames(outbox, *frame) for frame in frames.items()))
+
+        done |= {place: messages[-1].offset + 1 for place, messages in released.items()}
+        if began - committed_at > COMMIT_EVERY_S and inbox.generation == generation:
+            await inbox.commit(done)
+            done, committed_at = {}, began
+        # Without a backlog, let messages gather: a frame costs much the same however few samples it holds.
+        idle = sum(map(len, batches.values())) < MOST_MESSAGES // 10
+        await asyncio.sleep(max(began + BATCH_EVERY_S - time.monotonic(), 0) if idle else 0)
+    if inbox.generation == generation:
+        await inbox.commit(done)

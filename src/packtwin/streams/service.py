@@ -1,0 +1,113 @@
+"""Running a long-lived process: logs, signals, and starting afresh after a failure.
+
+All that matters is in Kafka, so the one way to recover is the one that a kill takes too: the process replaces
+itself, under the same process id, and resumes from its committed offsets.
+"""
+
+import asyncio
+import logging
+import os
+import signal
+import sys
+import time
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from typing import NoReturn, TypeVar
+
+from packtwin.errors import InputError
+
+log = logging.getLogger("packtwin")
+Result = TypeVar("Result")
+DRAIN_S = 25.0
+RETRY_S = 2.0
+_RESTARTED = "PACKTWIN_RESTARTED"
+_stopping = asyncio.Event()
+
+
+class BrokerError(InputError):
+    """Kafka cannot be reached or used. Fatal at the first start, and waited out after that."""
+
+
+def set_up_logging() -> None:
+    """Plain lines on standard error. The client libraries' own logs are off: they repeat, and may quote settings."""
+    logging.basicConfig(format="%(asctime)sZ %(levelname)s %(message)s", datefmt="%Y-%m-%dT%H:%M:%S", level=100)
+    logging.Formatter.converter = time.gmtime
+    log.setLevel(logging.INFO)
+    if os.environ.get("PACKTWIN_CLIENT_LOGS"):
+        logging.getLogger().setLevel(logging.INFO)
+
+
+async def wait_for(event: asyncio.Event, seconds: float) -> bool:
+    """Sleep, but no longer than until the event. Whether it is set."""
+    with suppress(TimeoutError):
+        await asyncio.wait_for(event.wait(), seconds)
+    return event.is_set()
+
+
+def _leave(status: int) -> NoReturn:
+    """At once: a client's thread that is stuck on an absent broker must not hold the process."""
+    logging.shutdown()
+    os._exit(status)
+
+
+def _fail_on_error(task: "asyncio.Future[None]") -> None:
+    """End or replace the process as soon as a stage fails, without waiting on clients that may hang."""
+    if task.cancelled() or not (error := task.exception()):
+        return
+    if isinstance(error, InputError):
+        log.error("%s", error)
+        _leave(1)
+    cause = f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
+    if _stopping.is_set():
+        log.error("stopped after a failure: %s", cause)
+        _leave(1)
+    log.error("starting afresh after a failure: %s", cause)
+    signal.signal(signal.SIGTERM, lambda *_: _leave(1))
+    time.sleep(RETRY_S)
+    os.execve(sys.executable, sys.orig_argv, {**os.environ, _RESTARTED: "1"})
+
+
+async def together(*stages: Coroutine[None, None, None]) -> None:
+    tasks = [asyncio.create_task(stage) for stage in stages]
+    for task in tasks:
+        task.add_done_callback(_fail_on_error)
+    await asyncio.wait(tasks)
+
+
+def connect(prepare: Callable[[], Result]) -> Result:
+    """Make the first calls to the broker. A process that has run before waits for it, and a new one gives up."""
+    told = False
+    while True:
+        try:
+            return prepare()
+        except BrokerError as error:
+            if _RESTARTED not in os.environ:
+                raise
+            if not told:
+                log.warning("%s Waiting for it.", error)
+            told = True
+            time.sleep(RETRY_S)
+
+
+def run_service(main: Callable[[asyncio.Event], Coroutine[None, None, None]]) -> None:
+    """Run until SIGTERM or Ctrl-C has set the event and `main` has drained."""
+
+    def give_up() -> None:
+        log.error("could not commit within %.0f s; the work since the last commit will be repeated", DRAIN_S)
+        _leave(1)
+
+    async def run() -> None:
+        loop = asyncio.get_running_loop()
+
+        def begin_to_stop() -> None:
+            log.info("stopping")
+            _stopping.set()
+            loop.call_later(DRAIN_S, give_up)
+
+        for number in (signal.SIGTERM, signal.SIGINT):
+            loop.add_signal_handler(number, begin_to_stop)
+        await together(main(_stopping))
+        log.info("stopped")
+        _leave(0)
+
+    asyncio.run(run())

@@ -1,0 +1,117 @@
+"""How to reach Kafka and InfluxDB: options first, then the environment, then a settings file."""
+
+import re
+import ssl
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, SecretStr, ValidationError, field_validator, model_validator
+from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
+
+from packtwin.errors import InputError, describe_mistakes
+from packtwin.twin.influx import InfluxSettings
+from packtwin.twin.settings import read_toml
+
+
+class KafkaSettings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    servers: str
+    prefix: str = Field(default="packtwin", pattern=r"^[A-Za-z0-9._-]{1,100}$")
+    partitions: int | None = Field(default=None, ge=1, le=10_000)
+    replication: int | None = Field(default=None, ge=1)
+    session_timeout_s: float = Field(default=20.0, ge=6, le=300)
+    security_protocol: Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"] = "PLAINTEXT"
+    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] = "PLAIN"
+    username: str | None = None
+    password: SecretStr | None = None
+    ca_file: Path | None = None
+    cert_file: Path | None = None
+    key_file: Path | None = None
+    key_password: SecretStr = SecretStr("")
+
+    @field_validator("servers")
+    @classmethod
+    def _addresses(cls, servers: str) -> str:
+        for server in servers.split(","):
+            found = re.fullmatch(r"(?:[\w.-]+|\[[0-9a-fA-F:]+\]):(\d{1,5})", server.strip())
+            if not found or not 0 < int(found[1]) < 65536:
+                raise ValueError("give HOST:PORT, or several with commas between them")
+        return servers.replace(" ", "")
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.uses_sasl != (self.username is not None) or self.uses_sasl != (self.password is not None):
+            raise ValueError("username and password go with a security_protocol of SASL_SSL or SASL_PLAINTEXT")
+        if (self.ca_file or self.cert_file) and "SSL" not in self.security_protocol:
+            raise ValueError("ca_file and cert_file need a security_protocol of SSL or SASL_SSL")
+        return self
+
+    @property
+    def uses_sasl(self) -> bool:
+        return self.security_protocol.startswith("SASL")
+
+    def name(self, of: str) -> str:
+        """A topic's or a consumer group's name in this deployment."""
+        return f"{self.prefix}.{of}"
+
+    def tls(self) -> ssl.SSLContext | None:
+        if "SSL" not in self.security_protocol:
+            return None
+        try:
+            context = ssl.create_default_context(cafile=self.ca_file)
+            if self.cert_file:
+                context.load_cert_chain(self.cert_file, self.key_file, self.key_password.get_secret_value)
+        except OSError as error:
+            files = ", ".join(str(path) for path in (self.ca_file, self.cert_file, self.key_file) if path)
+            raise InputError(f"The TLS files ({files}) cannot be loaded: {error}") from error
+        return context
+
+    def client_options(self) -> dict[str, Any]:
+        """The arguments that kafka-python and aiokafka have in common."""
+        options: dict[str, Any] = {"bootstrap_servers": self.servers.split(","), "client_id": "packtwin"}
+        options |= {"security_protocol": self.security_protocol, "ssl_context": self.tls()}
+        if self.password:
+            options |= {"sasl_mechanism": self.sasl_mechanism, "sasl_plain_username": self.username}
+            options["sasl_plain_password"] = self.password.get_secret_value()
+        return options
+
+
+class Connections(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    kafka: KafkaSettings
+    influx: InfluxSettings | None = None
+
+
+class _Environment(BaseSettings):
+    """PACKTWIN_KAFKA_PASSWORD is kafka.password, and so on."""
+
+    model_config = SettingsConfigDict(
+        env_prefix="PACKTWIN_", env_nested_delimiter="_", env_nested_max_split=1, env_ignore_empty=True
+    )
+
+    kafka: KafkaSettings | None = None
+    influx: InfluxSettings | None = None
+
+
+def load_connections(file: Path | None, **options: dict[str, object]) -> Connections:
+    """`options` has the command line's values for each table. Those that are None were not given."""
+    try:
+        environment = EnvSettingsSource(_Environment)()
+    except SettingsError as error:
+        raise InputError(
+            "Set PACKTWIN_KAFKA_SERVERS and PACKTWIN_INFLUX_URL, not PACKTWIN_KAFKA or PACKTWIN_INFLUX."
+        ) from error
+    merged: dict[str, Any] = {"kafka": {}} | (read_toml(file) if file else {})
+    for source in (environment, options):
+        for table, values in source.items():
+            given = {key: value for key, value in values.items() if value is not None}
+            if given and isinstance(merged.setdefault(table, {}), dict):
+                merged[table] |= given
+    if isinstance(merged["kafka"], dict) and "servers" not in merged["kafka"]:
+        raise InputError("Say where Kafka is: pass --kafka HOST:PORT, or set PACKTWIN_KAFKA_SERVERS.")
+    try:
+        return Connections.model_validate(merged)
+    except ValidationError as error:
+        raise InputError(f"Connection settings: {describe_mistakes(error, show_values=False)}") from None

@@ -1,0 +1,135 @@
+"""Create the topics, and refuse a layout that would strand state.
+
+A pack's frames and checkpoints live on the partition given by its id and the partition count. That count can
+therefore never change, and the layout topic records it.
+"""
+
+import json
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from typing import Any
+
+from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
+from kafka.admin import ConfigResource
+from kafka.errors import KafkaError, TopicAlreadyExistsError
+
+from packtwin.errors import InputError, wrong_version
+from packtwin.streams.service import BrokerError
+from packtwin.streams.settings import KafkaSettings
+
+TELEMETRY, FRAMES, CHECKPOINTS, ESTIMATES, DEAD_LETTER, LAYOUT = (
+    "telemetry",
+    "frames",
+    "checkpoints",
+    "estimates",
+    "dead-letter",
+    "layout",
+)
+DEFAULT_PARTITIONS = 12
+LARGEST_SENT = 900_000
+"""No message that packtwin sends is longer, so all fit under Kafka's default limit."""
+LAYOUT_VERSION = 1
+CONNECT_TIMEOUT_MS = 10_000
+
+_DAY_MS = 86_400_000
+_CONFIGS: dict[str, dict[str, object]] = {
+    TELEMETRY: {"cleanup.policy": "delete", "retention.ms": 7 * _DAY_MS, "max.message.bytes": 8 << 20},
+    FRAMES: {"cleanup.policy": "delete", "retention.ms": 7 * _DAY_MS},
+    # Only closed segments are compacted, so small ones keep recovery short.
+    CHECKPOINTS: {"cleanup.policy": "compact", "segment.bytes": 16 << 20, "segment.ms": 600_000},
+    ESTIMATES: {"cleanup.policy": "delete", "retention.ms": 7 * _DAY_MS},
+    DEAD_LETTER: {"cleanup.policy": "delete", "retention.ms": 30 * _DAY_MS},
+    LAYOUT: {"cleanup.policy": "compact"},
+}
+
+
+@contextmanager
+def explained(kafka: KafkaSettings) -> Iterator[None]:
+    """Turn a client's failure into one line."""
+    try:
+        yield
+    except KafkaError as error:
+        cause = " ".join(str(error).split())[:300]
+        raise BrokerError(
+            f"Cannot use Kafka at {kafka.servers} ({kafka.security_protocol}): {cause}. "
+            "Check the address, that the broker is running, and the TLS and SASL settings."
+        ) from error
+
+
+def _create(admin: Any, kafka: KafkaSettings, topic: str, partitions: int) -> int:
+    """Create a topic unless it is there, and return how many partitions it has."""
+    name = kafka.name(topic)
+    if name not in admin.list_topics():
+        copies = kafka.replication or min(len(admin.describe_cluster()["brokers"]), 3)
+        configs = _CONFIGS[topic] | {"min.insync.replicas": min(copies - 1, 2) or 1}
+        options = {"num_partitions": partitions, "replication_factor": copies}
+        with suppress(TopicAlreadyExistsError):  # another process was quicker
+            admin.create_topics({name: options | {"configs": {key: str(value) for key, value in configs.items()}}})
+        admin.wait_for_topics([name])
+    return len(admin.describe_topics([name])[0]["partitions"])
+
+
+def _recorded_partitions(kafka: KafkaSettings, otherwise: int) -> int:
+    """The count that the deployment began with. If there is none yet, this process records it."""
+    place = TopicPartition(kafka.name(LAYOUT), 0)
+    with closing(KafkaConsumer(**kafka.client_options(), auto_offset_reset="earliest")) as consumer:
+        consumer.assign([place])
+        if not consumer.end_offsets([place])[place]:
+            with closing(KafkaProducer(**kafka.client_options())) as producer:
+                layout = json.dumps({"version": LAYOUT_VERSION, "partitions": otherwise}).encode()
+                producer.send(place.topic, layout, key=b"layout", partition=0).get(30)
+        deadline = time.monotonic() + 30
+        while not (records := consumer.poll(500)) and time.monotonic() < deadline:
+            pass
+    try:
+        recorded = json.loads(records[place][0].value)
+        version, partitions = recorded["version"], int(recorded["partitions"])
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"The topic {place.topic} holds no layout that packtwin wrote. Use another --prefix."
+        ) from error
+    if version != LAYOUT_VERSION:
+        raise wrong_version(f"The topic {place.topic}", version, LAYOUT_VERSION)
+    return partitions
+
+
+def _check_compacted(admin: Any, name: str) -> None:
+    found = admin.describe_configs([ConfigResource("TOPIC", name, {"cleanup.policy": None})], config_filter="all")
+    if (policy := found["topic"][name]["cleanup.policy"]["value"]) != "compact":
+        raise InputError(
+            f"The topic {name} has cleanup.policy={policy}, so Kafka would delete pack state. Set it to compact."
+        )
+
+
+def _admin(kafka: KafkaSettings) -> Any:
+    return closing(KafkaAdminClient(**kafka.client_options(), bootstrap_timeout_ms=CONNECT_TIMEOUT_MS))
+
+
+def ensure_topics(kafka: KafkaSettings, *topics: str) -> None:
+    """For a process that holds no pack state, and so can take any partition count."""
+    with explained(kafka), _admin(kafka) as admin:
+        for topic in topics:
+            _create(admin, kafka, topic, 1 if topic == DEAD_LETTER else kafka.partitions or DEFAULT_PARTITIONS)
+
+
+def ensure_layout(kafka: KafkaSettings) -> int:
+    """Create all topics, check them, and return the number of partitions that packs are spread over."""
+    with explained(kafka), _admin(kafka) as admin:
+        partitions = _create(admin, kafka, FRAMES, kafka.partitions or DEFAULT_PARTITIONS)
+        counts = {f"the topic {kafka.name(FRAMES)} has": partitions}
+        counts[f"the topic {kafka.name(CHECKPOINTS)} has"] = _create(admin, kafka, CHECKPOINTS, partitions)
+        _check_compacted(admin, kafka.name(CHECKPOINTS))
+        if kafka.partitions:
+            counts["the settings ask for"] = kafka.partitions
+        _create(admin, kafka, LAYOUT, 1)
+        if len(set(counts.values())) == 1:
+            counts["the state was saved under"] = _recorded_partitions(kafka, partitions)
+        if len(set(counts.values())) > 1:
+            raise InputError(
+                f"The partition counts differ: {', '.join(f'{what} {count}' for what, count in counts.items())}. Packs "
+                "would move away from their saved state. Keep the first count, or start afresh under another --prefix."
+            )
+        for topic in (TELEMETRY, ESTIMATES, DEAD_LETTER):
+            _create(admin, kafka, topic, 1 if topic == DEAD_LETTER else partitions)
+    return partitions

@@ -1,0 +1,43 @@
+"""A worker: ingest and estimation in one process."""
+
+import asyncio
+import logging
+import tempfile
+from functools import lru_cache
+from pathlib import Path
+
+from packtwin.streams import estimator
+from packtwin.streams.inbox import Inbox
+from packtwin.streams.ingest import ingest
+from packtwin.streams.monitor import Readiness, monitored
+from packtwin.streams.outbox import Outbox
+from packtwin.streams.service import connect, run_service, together
+from packtwin.streams.settings import KafkaSettings
+from packtwin.streams.shard import Estimation
+from packtwin.streams.topics import TELEMETRY, ensure_layout
+from packtwin.twin.fleet import compile_now
+
+log = logging.getLogger("packtwin")
+INGEST = "ingest"
+
+
+def run_worker(kafka: KafkaSettings, estimation: Estimation, checkpoint_every_s: float, host: str, port: int) -> None:
+    partitions = connect(lambda: ensure_layout(kafka))
+    log.info("worker for %s.* on %s, with %d partitions", kafka.prefix, kafka.servers, partitions)
+
+    @lru_cache(maxsize=1 << 20)
+    def is_known(pack_id: str) -> bool:
+        return estimation.settings.for_pack(pack_id) is not None
+
+    async def main(stop: asyncio.Event) -> None:
+        readiness = Readiness(INGEST, estimator.STAGE)
+        async with monitored(host, port, readiness):
+            await asyncio.to_thread(compile_now)  # before joining, so that no partition waits on it
+            async with Outbox(kafka) as outbox, Inbox(kafka, TELEMETRY, INGEST, INGEST, readiness) as inbox:
+                with tempfile.TemporaryDirectory(prefix="packtwin-") as folder:  # Faust wants one, and leaves it empty
+                    stage = estimator.Estimator(
+                        kafka, partitions, Path(folder), estimation, checkpoint_every_s, outbox, readiness
+                    )
+                    await together(ingest(inbox, outbox, partitions, is_known, stop), stage.run(stop))
+
+    run_service(main)
