@@ -45,6 +45,7 @@ STD_FLOOR = 0.002
 OFFSET_STD_C, OFFSET_WALK_C = 0.016, 0.0005
 GAIN_STD, GAIN_WALK = 0.05, 0.001
 """Walks are for an hour."""
+SIDE_SHARE = 0.6
 RATIO_TAU_S = 600.0
 BIAS_TAU_S = 4 * 3600.0
 
@@ -126,7 +127,9 @@ def begin(state: Record, tuning: Tuning, soc: float, soc_std: float) -> None:
 
 
 @compiled
-def _predict(state: Record, cell: CellModel, tuning: Tuning, tick: Record, network_std: float) -> bool:
+def _predict(
+    state: Record, cell: CellModel, tuning: Tuning, tick: Record, network_soc: float, network_std: float
+) -> bool:
     hours = tick.counted_s / 3600.0
     # Net charge renews a bias, and a load that only goes to and fro does so a little.
     moved = abs(tick.charge) + 0.1 * tick.current_spread_c * hours
@@ -134,7 +137,12 @@ def _predict(state: Record, cell: CellModel, tuning: Tuning, tick: Record, netwo
     keep[RATIO] = math.exp(-tick.elapsed_s / RATIO_TAU_S)
     keep[VOLTAGE_BIAS] = math.exp(-moved / tuning.voltage_span - tick.elapsed_s / BIAS_TAU_S)
     keep[NETWORK_BIAS] = math.exp(-moved / tuning.network_span - tick.elapsed_s / BIAS_TAU_S)
+    second_thought = 0.0
     if network_std > 0.0 and state.network_std > 0.0:
+        # A network that jumps has changed its mind, and what the filter took from it before is in doubt.
+        second_thought = max(
+            abs(network_soc - state.network_soc - tick.charge) - 0.7 * min(network_std, state.network_std), 0.0
+        )
         # A network that has grown surer has learnt something, so only part of its old error remains.
         keep[NETWORK_BIAS] *= min(network_std / state.network_std, state.network_std / network_std) ** 0.5
     for index in range(SLOW, STATES):
@@ -153,7 +161,7 @@ def _predict(state: Record, cell: CellModel, tuning: Tuning, tick: Record, netwo
     # A column for each state's own noise, and a last one for miscounted charge, which the branches feel as well.
     noise = np.zeros((STATES, STATES + 1))
     root_hours = math.sqrt(tick.elapsed_s / 3600.0)
-    noise[SOC, SOC] = 0.0005 * root_hours
+    noise[SOC, SOC] = math.hypot(0.0005 * root_hours, second_thought)
     noise[OFFSET, OFFSET] = min(OFFSET_WALK_C * root_hours, OFFSET_STD_C)
     noise[GAIN, GAIN] = min(GAIN_WALK * root_hours, GAIN_STD)
     noise[HYSTERESIS, HYSTERESIS] = 0.02
@@ -235,8 +243,11 @@ def _advance(
     state: Record, cell: CellModel, tuning: Tuning, tick: Record, reading: Record, answer: Floats, belief: Record
 ) -> bool:
     has_reading = not math.isnan(reading.soc)
-    network_std = math.sqrt(answer[1]) if has_reading else 0.0
-    if not _predict(state, cell, tuning, tick, network_std):
+    # On a plateau, until enough charge has moved, one voltage fits two SOCs far apart. The network backs the
+    # likelier one, and its σ does not reach the other.
+    unseen_side = SIDE_SHARE * max(reading.side_width - 0.03, 0.0)
+    network_std = math.sqrt(answer[1] + unseen_side**2) if has_reading else 0.0
+    if not _predict(state, cell, tuning, tick, answer[0], network_std):
         return False
     if tick.restart:
         _forget_cell(state, tuning)

@@ -22,5 +22,8 @@ class Network:
         """From (ticks, TOKENS, FEATURES) to (ticks, 2): SOC and its variance."""
         answers = np.empty((len(tokens), 2))
         for start in range(0, len(tokens), BATCH):
-            answers[start : start + BATCH] = self._session.run(None, {INPUT: tokens[start : start + BATCH]})[0]
+            batch = tokens[start : start + BATCH]
+            # onnxruntime has shortcuts for a batch of one, which round differently.
+            padded = batch if len(batch) > 1 else np.repeat(batch, 2, axis=0)
+            answers[start : start + BATCH] = self._session.run(None, {INPUT: padded})[0][: len(batch)]
         return answers

@@ -41,6 +41,7 @@ READING = np.dtype(
         ("soc", "f8"),  # at the tick's close; NaN if the tick has no voltage
         ("width", "f8"),
         ("soc_per_volt", "f8"),
+        ("side_width", "f8"),  # half the SOC between the sides of the hysteresis that the cell could still be on
         ("error_v", "f8"),  # of the cell model
         ("load_v", "f8"),  # the size of the quick drop
         ("slow_v", "f8"),  # the voltage without the quick drop
@@ -167,6 +168,10 @@ def _look_up(
     high = _invert(cell, temperature_c, drives, hysteresis, ratio, tick.voltage_v + doubt_v)
     reading.soc = (low + soc + high) / 3 + tick.charge_since_mean
     reading.width = math.hypot((high - low) / 2, 0.002 if 0.0 < soc < 1.02 else 0.02)
+    if tick.hysteresis_doubt > 0.01:
+        low = _invert(cell, temperature_c, drives, tick.hysteresis + tick.hysteresis_doubt, ratio, tick.voltage_v)
+        high = _invert(cell, temperature_c, drives, tick.hysteresis - tick.hysteresis_doubt, ratio, tick.voltage_v)
+        reading.side_width = abs(clip(high, 0.0, 1.0) - clip(low, 0.0, 1.0)) / 2
     reading.soc_per_volt = reading.width / doubt_v
     return soc
 

@@ -125,7 +125,7 @@ def _cut(run: Run, pieces: int) -> list[Run]:
 def leave_out(runs: Sequence[Run]) -> tuple[list[Run], list[Run]]:
     """Runs to fit on, and about a quarter to calibrate on, from both steady and lively runs and across temperature.
 
-    With fewer than three runs of either kind, the runs are cut in four first.
+    Without three runs of one kind, the runs are cut in four first.
     """
     left_out: list[Run] = []
     for lively in (False, True):

@@ -45,7 +45,9 @@ class Curriculum:
         self._conditions = Conditions.of(runs)
         # Many runs bring their own variety. With few, simulation and disguise have to supply it.
         self._variety = min(len(runs) / 60, 1.0)
-        self._shares = evidence_shares(runs)
+        # A day-long trickle is common in a lab. In a station, what looks like one is a rest with a sensor offset.
+        shares = evidence_shares(runs) * [0.3 if np.abs(run.current_c).max() < 0.1 else 1.0 for run in runs]
+        self._shares = shares / shares.sum()
 
     def _recorded_source(self) -> Source:
         source = self._recorded[self._rng.choice(len(self._recorded), p=self._shares)]
