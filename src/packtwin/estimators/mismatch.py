@@ -16,6 +16,7 @@ import math
 
 import numpy as np
 
+from packtwin.estimators.cell import DRIVES, CellModel, voltage
 from packtwin.estimators.compiled import Floats, Record, Records, clip, compiled
 
 FITS, UNPROVEN, RANGE, CURVE, RESISTANCE = range(5)
@@ -25,6 +26,7 @@ SIZE_LIMITS = (0.6, 1.35)
 """Of a cell's declared capacity against the profile's. The lower leaves room for fade."""
 SUSPECT_RATIO, FOREIGN_RATIO = 1.3, 2.2
 UNPROVEN_STD, SUSPECT_STD, MISMATCH_STD = 0.13, 0.03, 0.17
+LFP_PLATEAU_V, LFP_FULL_V = (3.15, 3.45), 3.68
 PROOF_SPAN = (0.35, 0.7)
 """The band narrows while the SOC range that has been swept grows from the first to the second."""
 
@@ -34,12 +36,18 @@ JUDGE = np.dtype(
         ("log_ratio", "f8"),
         ("residual", "f8"),
         ("was_inside", "i8"),
+        ("above_lfp", "i8"),
+        ("stuck", "i8"),
+        ("knee_soc", "f8", (2,)),  # the smoothed reading: at first, and now
+        ("knee_charge", "f8"),  # counted since that first one, as is the next
+        ("knee_s", "f8"),
         ("anchored", "i8"),
         ("anchor_soc", "f8"),
-        ("anchor_width", "f8"),
+        ("anchor_std", "f8"),
         ("anchor_charge", "f8"),  # counted since the anchor, as are the next two
         ("anchor_variance", "f8"),
         ("anchor_s", "f8"),
+        ("partings", "i8"),
         ("above", "f8"),  # how far the SOC has been above and below where it is now, with no mismatch
         ("below", "f8"),
         ("proof", "f8"),
@@ -51,16 +59,43 @@ JUDGEMENT = np.dtype([("verdict", "i8"), ("extra_std", "f8")])
 
 
 @compiled
-def _curve_drift(judge: Record, tick: Record, soc: float, width: float) -> float:
-    """How far the network's SOC has parted from the count, against what faults and fade could explain."""
-    allowed = 0.05 + 0.3 * abs(judge.anchor_charge) + 0.02 * min(judge.anchor_s / 3600.0, 4.0)
-    allowed += 3.0 * math.sqrt(width**2 + judge.anchor_width**2 + judge.anchor_variance)
-    drift = abs(soc - judge.anchor_soc - judge.anchor_charge) / allowed if judge.anchored else 0.0
-    if not judge.anchored or abs(judge.anchor_charge) > 0.4 or judge.anchor_s > 12 * 3600.0:
+def _curve_drift(judge: Record, tick: Record, soc: float, std: float) -> float:
+    """Has the network's SOC parted from the count by more than faults and fade could explain, twice running?
+
+    Once may be the network mending a poor first guess.
+    """
+    allowed = 0.04 + 0.3 * abs(judge.anchor_charge) + 0.02 * min(judge.anchor_s / 3600.0, 6.0)
+    allowed += 3.0 * math.sqrt(std**2 + judge.anchor_std**2 + judge.anchor_variance)
+    parted = (
+        judge.anchored
+        and abs(judge.anchor_charge) > 0.08
+        and abs(soc - judge.anchor_soc - judge.anchor_charge) > allowed
+    )
+    if parted or not judge.anchored or abs(judge.anchor_charge) > 0.4 or judge.anchor_s > 12 * 3600.0:
+        if judge.anchored:
+            judge.partings = judge.partings + 1 if parted else 0
         judge.anchored = tick.age_s > 300.0
-        judge.anchor_soc, judge.anchor_width = soc, width
+        judge.anchor_soc, judge.anchor_std = soc, std
         judge.anchor_charge = judge.anchor_variance = judge.anchor_s = 0.0
-    return float(drift)
+    return 2.0 if judge.partings > 1 else 0.0
+
+
+@compiled
+def _stuck_on_the_knee(judge: Record, tick: Record, reading: Record) -> bool:
+    """An LFP pack at any SOC reads as a nearly empty NMC pack. A real one would soon move off so steep a curve."""
+    share = 1.0 if tick.restart else -math.expm1(-tick.counted_s / 45.0)
+    judge.knee_soc[1] += share * (reading.soc - judge.knee_soc[1])
+    judge.knee_charge += tick.charge
+    judge.knee_s += tick.counted_s
+    on_plateau = LFP_PLATEAU_V[0] < reading.slow_v < LFP_PLATEAU_V[1]
+    if tick.age_s < 120.0 or reading.quiet or not on_plateau:
+        judge.knee_soc[0], judge.knee_charge, judge.knee_s = judge.knee_soc[1], 0.0, 0.0
+    judge.above_lfp = judge.above_lfp or (reading.slow_v > LFP_FULL_V and tick.age_s >= 120.0)
+    if judge.above_lfp:
+        judge.stuck = 0
+    elif reading.soc_per_volt < 1.6 and abs(judge.knee_charge) > 0.035 + 0.025 * judge.knee_s / 3600.0:
+        judge.stuck = abs(judge.knee_soc[1] - judge.knee_soc[0]) < 0.45 * abs(judge.knee_charge)
+    return bool(judge.stuck)
 
 
 @compiled
@@ -82,15 +117,15 @@ def _weigh(judge: Record, tick: Record, reading: Record, answer: Floats, residua
 
 
 @compiled
-def _decide(judge: Record, tick: Record, foreign_size: bool, judgement: Record) -> None:
+def _decide(judge: Record, moved: float, foreign_size: bool, judgement: Record) -> None:
     worst = np.argmax(judge.evidence)
     strength = judge.evidence[worst]
     if strength > (0.7 if judge.verdict >= RANGE else 1.0):
         judge.verdict = RANGE if judge.evidence[0] > 0.7 else RANGE + worst
         judge.above = judge.below = judge.proof = 0.0
-        judgement.extra_std = MISMATCH_STD * clip(strength, 1.0, 3.0)
+        judgement.extra_std = MISMATCH_STD * (3.0 if judge.verdict == RANGE else clip(strength, 1.0, 3.0))
     else:
-        judge.above, judge.below = max(judge.above - tick.charge, 0.0), max(judge.below + tick.charge, 0.0)
+        judge.above, judge.below = max(judge.above - moved, 0.0), max(judge.below + moved, 0.0)
         swept = (judge.above + judge.below - PROOF_SPAN[0]) / (PROOF_SPAN[1] - PROOF_SPAN[0])
         judge.proof = clip(swept, judge.proof, 1.0)
         suspicion = 1.0 if foreign_size else clip((abs(judge.log_ratio) - math.log(SUSPECT_RATIO)) / 0.15, 0.0, 1.0)
@@ -101,11 +136,18 @@ def _decide(judge: Record, tick: Record, foreign_size: bool, judgement: Record) 
 
 @compiled
 def judge_fit(
-    judges: Records, packs: Records, ticks: Records, readings: Records, answers: Floats, beliefs: Records
+    judges: Records,
+    cell: CellModel,
+    packs: Records,
+    ticks: Records,
+    readings: Records,
+    answers: Floats,
+    beliefs: Records,
 ) -> Records:
     """The verdict at each tick, and the σ that it adds."""
     judgements = np.zeros(len(ticks), dtype=JUDGEMENT)
     seen = np.zeros(3)
+    plateau_is_knee = voltage(cell, 0.3, 25.0, np.zeros(DRIVES), 0.0, 1.0) > LFP_PLATEAU_V[1]
     for i in range(len(ticks)):
         tick, reading = ticks[i], readings[i]
         judge = judges[tick.pack]
@@ -116,6 +158,8 @@ def judge_fit(
         seen[:] = 0.0
         if not (math.isnan(reading.soc) or beliefs[i].failed):
             _weigh(judge, tick, reading, answers[i], beliefs[i].residual_v, seen)
+            if plateau_is_knee and _stuck_on_the_knee(judge, tick, reading):
+                seen[1] = 3.0
         elif tick.impossible_voltage:
             seen[0] = 3.0
         # Evidence builds within a minute, or at once in a new pack. It fades as the pack works without fault.
@@ -126,5 +170,7 @@ def judge_fit(
             # A voltage back in range was a sensor's fault: a wrong series count does not mend itself.
             falling = fade if kind else max(fade, -math.expm1(-tick.counted_s / 120.0))
             judge.evidence[kind] += change * (rise if change > 0.0 else falling)
-        _decide(judge, tick, not SIZE_LIMITS[0] < packs[tick.pack].size_ratio < SIZE_LIMITS[1], judgements[i])
+        # Charge proves nothing if no voltage came with it, or if it may be only the sensor's offset.
+        moved = 0.0 if reading.quiet or math.isnan(reading.soc) else tick.charge
+        _decide(judge, moved, not SIZE_LIMITS[0] < packs[tick.pack].size_ratio < SIZE_LIMITS[1], judgements[i])
     return judgements

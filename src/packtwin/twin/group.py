@@ -48,5 +48,5 @@ class Group:
         tokens = slide_windows(state.windows, ticks, readings)
         answers = self.profile.network(tokens)
         beliefs = fuse(state.filters, cell, self.profile.tuning, ticks, readings, answers)
-        judgements = judge_fit(state.judges, state.packs, ticks, readings, answers, beliefs)
+        judgements = judge_fit(state.judges, cell, state.packs, ticks, readings, answers, beliefs)
         return taken, estimate_samples(state.latests, smooth, progress, readings, beliefs, judgements)
