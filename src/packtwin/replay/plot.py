@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from packtwin.errors import InputError
+from packtwin.estimators.ticks import GAP_S
 
 MOST_PACKS = 8
 MOST_POINTS = 4000
@@ -42,6 +43,10 @@ class SocPlot:
             axes = figure.add_subplot(len(self._traces), 1, position)
             hours = (points["time"] - points["time"][0]).dt.total_milliseconds().to_numpy() / 3.6e6
             soc, std, reference = (100 * points[name].to_numpy() for name in ("soc", "soc_std", "soc_ref"))
+            # Break the lines at gaps, where nothing is known.
+            steps = np.diff(hours)
+            gaps = 1 + np.flatnonzero(steps > max(GAP_S / 3600, 20 * np.median(steps))) if len(steps) else []
+            hours, soc, std, reference = (np.insert(line, gaps, np.nan) for line in (hours, soc, std, reference))
             axes.plot(hours, soc, color="#1769aa", linewidth=1.4, label="estimate")
             axes.fill_between(
                 hours, (soc - 2 * std).clip(0), (soc + 2 * std).clip(max=100), alpha=0.25, linewidth=0, label="± 2 σ"
@@ -52,5 +57,5 @@ class SocPlot:
             axes.set_title(pack_id + warning, loc="left", parse_math=False)
             axes.set(xlabel=f"hours from {points['time'][0]:%Y-%m-%d %H:%M} UTC", ylabel="SOC (%)", ylim=(-2, 102))
             axes.grid(alpha=0.3)
-            axes.legend(loc="best", ncols=3, frameon=False)
+            axes.legend(loc="lower right", bbox_to_anchor=(1, 0.98), borderaxespad=0, ncols=3, frameon=False)
         figure.savefig(self._path, dpi=120)

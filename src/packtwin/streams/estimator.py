@@ -25,8 +25,9 @@ from packtwin.streams.shard import Estimation, Shard
 log = logging.getLogger("packtwin")
 STAGE = "estimator"
 TEND_EVERY_S = 0.5
-REWIND_AFTER_S = 4.0
-"""Frames that have waited this long while none arrived were dropped by Faust, and are asked for again."""
+REWIND_AFTER_S, BUSY_REWIND_AFTER_S = 4.0, 60.0
+"""Frames that have waited this long were dropped by Faust, and are asked for again. Behind a backlog in other
+partitions they may only be queued, so they get longer."""
 STALLED_AFTER_S = 600.0
 
 
@@ -48,7 +49,8 @@ class Estimator:
         self._lock = asyncio.Lock()
         self._failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._stopping = False
-        self._settled_at = time.monotonic()
+        self._settled_at = self._took_at = time.monotonic()
+        self._skipped: set[int] = set()  # partitions in which a later frame came before the awaited one
         self._waiting: dict[int, tuple[int, float]] = {}  # partition: the offset that is awaited, and since when
         monitor.CHECKPOINT_AGE.set_function(self._unsaved_for_s)
         monitor.PACKS.set_function(lambda: sum(len(shard.packs) for shard in (self._shards or {}).values()))
@@ -81,6 +83,10 @@ class Estimator:
                 shard = (await self._open_shards()).get(origin.partition)
                 if shard and origin.offset == shard.next_offset:
                     await self._outbox.send(shard.take(origin, frame))  # 1
+                    self._took_at = time.monotonic()
+                    self._skipped.discard(origin.partition)
+                elif shard and origin.offset > shard.next_offset:
+                    self._skipped.add(origin.partition)
             except Exception as error:
                 self._fail(error)
 
@@ -112,11 +118,12 @@ class Estimator:
         ends, now = await self._faust.offsets("end", list(shards)), time.monotonic()
         monitor.LAG.labels(STAGE).set(sum(max(ends[number] - shard.next_offset, 0) for number, shard in shards.items()))
         for partition, shard in shards.items():
+            busy = now - self._took_at < REWIND_AFTER_S and partition not in self._skipped
             if shard.next_offset >= ends[partition]:
                 self._waiting.pop(partition, None)
             elif self._waiting.get(partition, (None,))[0] != shard.next_offset:
                 self._waiting[partition] = shard.next_offset, now
-            elif now - self._waiting[partition][1] > REWIND_AFTER_S:
+            elif now - self._waiting[partition][1] > (BUSY_REWIND_AFTER_S if busy else REWIND_AFTER_S):
                 first = (await self._faust.offsets("beginning", [partition]))[partition]
                 if first > shard.next_offset:
                     log.error(

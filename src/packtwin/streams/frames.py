@@ -57,7 +57,7 @@ def decode_frame(frame: bytes | None) -> pl.DataFrame:
     if version != FORMAT_VERSION:
         raise wrong_version("A frame", version, FORMAT_VERSION)
     try:
-        pack_ids = pl.Series("pack_id", json.loads(frame[start : start + names_length]), dtype=pl.String)
+        pack_ids = pl.Series("pack_id", json.loads(frame[start : start + names_length]), dtype=pl.String).fill_null("")
         index = np.frombuffer(frame, "<u4", count, start + names_length)
         columns = np.frombuffer(frame, "<f8", 4 * count, start + names_length + 4 * count).reshape(4, count)
         return pl.DataFrame({"pack_id": pack_ids.gather(index), **dict(zip(_COLUMNS, columns, strict=True))})

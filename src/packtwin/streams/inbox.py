@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import time
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -54,7 +53,7 @@ class Inbox(ConsumerRebalanceListener):  # type: ignore[misc]
         wanted = self._consumer.assignment() - (skip or set())
         if not wanted or not self._joined:
             await asyncio.sleep(0.1)
-            # A partition that is not asked for must still count as polled.
+            # Poll for no real partition, or the group would take this consumer for dead.
             wanted = {TopicPartition("", 0)}
         return dict(await self._consumer.getmany(*wanted, timeout_ms=100, max_records=most))
 
@@ -77,38 +76,29 @@ class Inbox(ConsumerRebalanceListener):  # type: ignore[misc]
         except (CommitFailedError, IllegalStateError):
             log.info("%s: a rebalance came before a commit, so some messages will be read again", self._stage)
 
+    async def _lag(self) -> int:
+        """Asked of the broker itself, which also shows whether it is there."""
+        await self._consumer.topics()
+        places = list(self._consumer.assignment())
+        ends = await self._consumer.end_offsets(places) if places else {}
+        return sum([max(end - await self._consumer.position(place), 0) for place, end in ends.items()])
+
     async def _watch(self) -> None:
-        """Ask the broker itself for the lag, which also shows whether it is there."""
         while True:
-            began = time.monotonic()
             try:
-                async with asyncio.timeout(10):
-                    await self._consumer.topics()
-                    ends = (
-                        await self._consumer.end_offsets(list(self._consumer.assignment()))
-                        if self._consumer.assignment()
-                        else {}
-                    )
-                    LAG.labels(self._stage).set(
-                        sum([max(end - await self._consumer.position(place), 0) for place, end in ends.items()])
-                    )
+                LAG.labels(self._stage).set(await asyncio.wait_for(self._lag(), 10))
                 reachable = True
             except (IllegalStateError, AssertionError):
                 reachable = self._reachable
             except (KafkaError, TimeoutError):
                 reachable = False
-            if reachable != self._reachable:
-                state = "answers again" if reachable else "does not answer; waiting for it"
-                log.log(
-                    logging.INFO if reachable else logging.WARNING,
-                    "%s: Kafka at %s %s",
-                    self._stage,
-                    self._servers,
-                    state,
-                )
+            if reachable and not self._reachable:
+                log.info("%s: Kafka at %s answers again", self._stage, self._servers)
+            elif self._reachable and not reachable:
+                log.warning("%s: Kafka at %s does not answer; waiting for it", self._stage, self._servers)
             self._reachable = reachable
             self._readiness.report(self._stage, reachable and self._joined)
-            await asyncio.sleep(max(_PROBE_EVERY_S - (time.monotonic() - began), 0) if self._joined else 0.2)
+            await asyncio.sleep(_PROBE_EVERY_S if self._joined else 0.2)
 
     async def __aenter__(self) -> Self:
         await self._consumer.start()

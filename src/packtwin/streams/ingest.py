@@ -21,7 +21,7 @@ from packtwin.streams.outbox import Outbox, Outgoing, dead_letters
 from packtwin.streams.topics import FRAMES
 
 MOST_MESSAGES = 20_000
-HELD_BYTES = 1 << 20
+HELD_BYTES = 4 << 20
 """A partition with this much in hand is not read further."""
 KEYLESS_HOLD_S = 1.5
 """Longer than a sender lingers over a batch, so that its batches for other partitions have arrived."""
@@ -63,7 +63,7 @@ class Merger:
     def release(self, unread: Mapping[TopicPartition, int | None], now_s: float) -> dict[TopicPartition, list[Message]]:
         """A message with a key is in order already, and goes as soon as those before it in its partition have."""
         horizon = self._horizon(unread, now_s)
-        for held in self._held.values():
+        for held in self._held.values() if len(unread) > 1 else ():
             young = (message for since, message in held if message.key is None and now_s - since < KEYLESS_HOLD_S)
             if held and held[-1][1].key is None and (message := next(young, None)):
                 horizon = min(horizon, message.timestamp)

@@ -25,7 +25,7 @@ def run_worker(kafka: KafkaSettings, estimation: Estimation, checkpoint_every_s:
     partitions = connect(lambda: ensure_layout(kafka))
     log.info("worker for %s.* on %s, with %d partitions", kafka.prefix, kafka.servers, partitions)
 
-    @lru_cache(maxsize=1 << 20)
+    @lru_cache(maxsize=1 << 18)
     def is_known(pack_id: str) -> bool:
         return estimation.settings.for_pack(pack_id) is not None
 
