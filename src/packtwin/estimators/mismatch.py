@@ -26,6 +26,7 @@ SIZE_LIMITS = (0.6, 1.35)
 """Of a cell's declared capacity against the profile's. The lower leaves room for fade."""
 SUSPECT_RATIO, FOREIGN_RATIO = 1.3, 2.2
 UNPROVEN_STD, SUSPECT_STD, MISMATCH_STD = 0.13, 0.03, 0.17
+KNEE_SOC = 0.25
 LFP_PLATEAU_V, LFP_FULL_V = (3.15, 3.45), 3.68
 PROOF_SPAN = (0.35, 0.7)
 """The band narrows while the SOC range that has been swept grows from the first to the second."""
@@ -81,7 +82,7 @@ def _curve_drift(judge: Record, tick: Record, soc: float, std: float) -> float:
 
 
 @compiled
-def _stuck_on_the_knee(judge: Record, tick: Record, reading: Record) -> bool:
+def _watch_the_knee(judge: Record, tick: Record, reading: Record) -> None:
     """An LFP pack at any SOC reads as a nearly empty NMC pack. A real one would soon move off so steep a curve."""
     share = 1.0 if tick.restart else -math.expm1(-tick.counted_s / 45.0)
     judge.knee_soc[1] += share * (reading.soc - judge.knee_soc[1])
@@ -91,11 +92,13 @@ def _stuck_on_the_knee(judge: Record, tick: Record, reading: Record) -> bool:
     if tick.age_s < 120.0 or reading.quiet or not on_plateau:
         judge.knee_soc[0], judge.knee_charge, judge.knee_s = judge.knee_soc[1], 0.0, 0.0
     judge.above_lfp = judge.above_lfp or (reading.slow_v > LFP_FULL_V and tick.age_s >= 120.0)
+    # A cold cell under load sags onto the plateau too, and its reading drifts while the guess at its past wears off.
+    on_the_knee = judge.knee_soc[0] < KNEE_SOC and reading.soc_per_volt < 1.6
+    enough = 0.035 + 0.025 * judge.knee_s / 3600.0 + abs(reading.past_v) * reading.soc_per_volt
     if judge.above_lfp:
         judge.stuck = 0
-    elif reading.soc_per_volt < 1.6 and abs(judge.knee_charge) > 0.035 + 0.025 * judge.knee_s / 3600.0:
-        judge.stuck = abs(judge.knee_soc[1] - judge.knee_soc[0]) < 0.45 * abs(judge.knee_charge)
-    return bool(judge.stuck)
+    elif abs(judge.knee_charge) > enough:
+        judge.stuck = on_the_knee and abs(judge.knee_soc[1] - judge.knee_soc[0]) < 0.45 * abs(judge.knee_charge)
 
 
 @compiled
@@ -118,8 +121,8 @@ def _weigh(judge: Record, tick: Record, reading: Record, answer: Floats, residua
 
 @compiled
 def _decide(judge: Record, moved: float, foreign_size: bool, judgement: Record) -> None:
-    worst = np.argmax(judge.evidence)
-    strength = judge.evidence[worst]
+    worst = CURVE - RANGE if judge.stuck else int(np.argmax(judge.evidence))
+    strength = 3.0 if judge.stuck else judge.evidence[worst]
     if strength > (0.7 if judge.verdict >= RANGE else 1.0):
         judge.verdict = RANGE if judge.evidence[0] > 0.7 else RANGE + worst
         judge.above = judge.below = judge.proof = 0.0
@@ -158,7 +161,10 @@ def judge_fit(
         seen[:] = 0.0
         if not (math.isnan(reading.soc) or beliefs[i].failed):
             _weigh(judge, tick, reading, answers[i], beliefs[i].residual_v, seen)
-            if plateau_is_knee and _stuck_on_the_knee(judge, tick, reading):
+            if plateau_is_knee:
+                _watch_the_knee(judge, tick, reading)
+            # Being stuck flags a pack at once, but counts against it for later only when it has gone on a while.
+            if judge.stuck and abs(judge.knee_charge) > 0.1:
                 seen[1] = 3.0
         elif tick.impossible_voltage:
             seen[0] = 3.0
