@@ -1,8 +1,11 @@
 import os
+from contextlib import closing
 from pathlib import Path
 
 import pytest
+from deployment import Deployment
 from hypothesis import settings
+from services import any_kafka
 from support import ROOT, missing
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -16,3 +19,15 @@ def data():
     if not (folder / "soc").is_dir():
         missing(f"the public recordings are not in {folder}; set PACKTWIN_DATA")
     return folder
+
+
+@pytest.fixture(scope="session")
+def kafka_address(tmp_path_factory):
+    with any_kafka(tmp_path_factory.mktemp("kafka")) as address:
+        yield address
+
+
+@pytest.fixture
+def deployment(kafka_address, tmp_path):
+    with closing(Deployment(kafka_address, tmp_path)) as started:
+        yield started

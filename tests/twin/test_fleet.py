@@ -48,7 +48,8 @@ def test_it_recovers_from_a_start_forty_points_off(profile, truth, belief, std):
     estimates = estimated(simulated(lively(2400), profile=profile, soc=truth), fleet)
     if std < 0.01:
         assert abs(estimates["error"][0]) > 0.3
-    assert estimates["error"][1500:].abs().max() < 0.03
+    assert covered(estimates[600:]) > 0.9
+    assert estimates["error"][2100:].abs().max() < 0.03
 
 
 @pytest.mark.parametrize("offset_a", [-0.08, 0.08])

@@ -5,11 +5,14 @@ import shutil
 import sqlite3
 from contextlib import closing
 
+import numpy as np
 import pytest
-from support import ROOT, estimated, lively, new_fleet, simulated
+from support import estimated, lively, new_fleet, simulated
 
 from packtwin import Fleet, FleetSettings, InputError, TwinStore
+from packtwin.estimators import fusion
 from packtwin.twin.profile import SHIPPED, load_profile, save_profile
+from packtwin.twin.state import State
 
 
 @pytest.fixture
@@ -35,7 +38,7 @@ def test_a_shipped_profile_is_small_credited_and_free_of_paths(name):
     assert sum(file.stat().st_size for file in files) < 2_000_000
     assert {file.suffix for file in files} == {".json", ".onnx"}
     assert load_profile(name).card.credit
-    assert not any(b".py" in file.read_bytes() and str(ROOT).encode() in file.read_bytes() for file in files)
+    assert not any(word in file.read_bytes() for file in files for word in (b"site-packages", b"transformer.py"))
 
 
 def test_a_profile_saved_again_is_the_same(tmp_path):
@@ -112,3 +115,17 @@ def test_state_from_another_profile_carries_over_its_soc_and_its_clock(folder):
     estimates = estimated(pack, after)
     assert len(estimates) == 900
     assert estimates["error"].abs().max() < 0.04
+
+
+def test_state_from_another_profile_carries_over_the_capacity_that_was_learnt(folder):
+    def gain_under(fleet, profile):
+        state = State.empty(1)
+        state.packs[0] = (3.1, 1, 3.1 / 2.781)
+        state.restore(0, load_profile(profile), fleet.save()["a"])
+        return state.filters["mean"][0, fusion.GAIN]
+
+    fleet = new_fleet("nmc", 3.1)
+    fleet.step(simulated(np.tile(np.repeat([-0.5, 0.5], 5000), 2), soc=0.9))
+    edit_json(folder / "cell.json", hysteresis_width=0.04)
+    assert gain_under(fleet, folder) == pytest.approx(gain_under(fleet, "nmc"))
+    assert gain_under(fleet, folder) == pytest.approx(3.1 / 2.781, abs=0.03)
