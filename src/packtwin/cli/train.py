@@ -20,7 +20,9 @@ def train(
     out: Annotated[Path, typer.Option(help="The folder to write the profile to.")],
     series: Annotated[int, typer.Option(min=1, help="Cells in series.")] = 1,
     architecture: Annotated[str, typer.Option(help="The network.")] = ARCHITECTURES[0],
-    steps: Annotated[int, typer.Option(min=20, help="Training steps. Time grows in proportion.")] = 20_000,
+    steps: Annotated[
+        int | None, typer.Option(min=20, help="Training steps.", show_default="7,000 to 20,000, by the amount of data")
+    ] = None,
     seed: Annotated[int, typer.Option(min=0, max=2**32, help="The same seed and files give the same profile.")] = 0,
     full_v: Annotated[float | None, typer.Option(help="Without soc_ref: a cell is full above this voltage.")] = None,
     empty_v: Annotated[float | None, typer.Option(help="Without soc_ref: a cell is empty below this voltage.")] = None,
@@ -36,7 +38,7 @@ def train(
     if missing := [name for name in ("torch", "scipy", "onnx", "onnxscript") if not find_spec(name)]:
         raise InputError(f"Training needs {', '.join(missing)}. In packtwin's folder, run: pip install '.[train]'")
     from packtwin.training.dataset import load_dataset
-    from packtwin.training.fit import Recipe, fit_profile
+    from packtwin.training.fit import Recipe, default_steps, fit_profile
     from packtwin.twin.profile import save_profile
 
     console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
@@ -63,7 +65,7 @@ def train(
 
             return step
 
-        profile = fit_profile(dataset, Recipe(capacity_ah, steps, seed, credit), stage)
+        profile = fit_profile(dataset, Recipe(capacity_ah, steps or default_steps(dataset), seed, credit), stage)
     save_profile(profile, out)
     scores = profile.card.left_out_scores
     console.print(

@@ -44,8 +44,8 @@ class SocPlot:
             hours = (points["time"] - points["time"][0]).dt.total_milliseconds().to_numpy() / 3.6e6
             soc, std, reference = (100 * points[name].to_numpy() for name in ("soc", "soc_std", "soc_ref"))
             # Break the lines at gaps, where nothing is known.
-            steps = np.diff(hours)
-            gaps = 1 + np.flatnonzero(steps > max(GAP_S / 3600, 20 * np.median(steps))) if len(steps) else []
+            steps = np.diff(hours, prepend=hours[0])
+            gaps = np.flatnonzero(steps > max(GAP_S / 3600, 20 * np.median(steps)))
             hours, soc, std, reference = (np.insert(line, gaps, np.nan) for line in (hours, soc, std, reference))
             axes.plot(hours, soc, color="#1769aa", linewidth=1.4, label="estimate")
             axes.fill_between(

@@ -27,6 +27,11 @@ class Recipe:
     credit: str
 
 
+def default_steps(dataset: Dataset) -> int:
+    """Trained for long on little data, the network learns its one load through any disguise."""
+    return min(max(sum(map(len, dataset.runs)) // 8, 7_000), 20_000)
+
+
 def fit_profile(dataset: Dataset, recipe: Recipe, stage: Stage) -> Profile:
     """
     1. Leave some runs out, and fit the cell model and then the network on the rest.
