@@ -77,6 +77,12 @@ class Deployment:
             for future in sent:
                 future.get(60)
 
+    def length(self, topic):
+        name = f"{self.prefix}.{topic}"
+        with closing(KafkaConsumer(bootstrap_servers=self.address, enable_auto_commit=False)) as consumer:
+            places = [TopicPartition(name, number) for number in consumer.partitions_for_topic(name)]
+            return sum(consumer.end_offsets(places).values())
+
     def records(self, topic):
         """All that a topic holds now."""
         positions, records = self._read.setdefault(topic, ({}, []))

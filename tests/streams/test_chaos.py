@@ -15,7 +15,7 @@ from support import COMMAND, lively, simulated
 from packtwin import TwinStore
 
 LONG = bool(os.environ.get("PACKTWIN_LONG_CHAOS"))
-PACKS, PAUSE_S, OUTAGE_S = (120, 8.0, 30.0) if LONG else (24, 2.0, 5.0)
+PACKS, ACT_S, STRIKE_AFTER_S, OUTAGE_S = (120, 30.0, 4.0, 30.0) if LONG else (24, 12.0, 3.0, 5.0)
 SESSION_TIMEOUT_S = 6
 ACTS, ACT_SAMPLES = 8, 400
 TELEMETRY = pl.concat(
@@ -98,11 +98,11 @@ def disturb(station, broker):
         for worker in workers:
             worker.ready()
         part.write_parquet(path := deployment.folder / "part.parquet")
-        sent_before = len(deployment.records("estimates"))
-        speed = ACT_SAMPLES / (3 * PAUSE_S + (SESSION_TIMEOUT_S if LONG else 0))
+        sent_before = deployment.length("telemetry")
+        speed = ACT_SAMPLES / ACT_S
         with subprocess.Popen([COMMAND, "replay", path, *deployment.options, "--speed", str(speed)]) as sender:
-            until(lambda: len(deployment.records("estimates")) > sent_before + 10, deployment.logs)  # noqa: B023
-            time.sleep(PAUSE_S / 2)
+            until(lambda before=sent_before: deployment.length("telemetry") > before, "the sender to begin")
+            time.sleep(STRIKE_AFTER_S)
             assert sender.poll() is None
             act()
         assert sender.returncode == 0
