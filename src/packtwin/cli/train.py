@@ -35,7 +35,7 @@ def train(
         raise InputError(f"--capacity-ah must be greater than 0, not {capacity_ah:g}.")
     if architecture not in ARCHITECTURES:
         raise InputError(f'There is no architecture "{architecture}". Choose from: {", ".join(ARCHITECTURES)}.')
-    if missing := [name for name in ("torch", "scipy", "onnx", "onnxscript") if not find_spec(name)]:
+    if missing := [name for name in ("torch", "onnx", "onnxscript") if not find_spec(name)]:
         raise InputError(f"Training needs {', '.join(missing)}. In packtwin's folder, run: pip install '.[train]'")
     from packtwin.training.dataset import load_dataset
     from packtwin.training.fit import Recipe, default_steps, fit_profile

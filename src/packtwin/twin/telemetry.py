@@ -7,7 +7,10 @@ import polars as pl
 from packtwin.errors import InputError
 
 REQUIRED = ("pack_id", "time", "voltage_v", "current_a")
-NUMBERS = ("voltage_v", "current_a", "temperature_c", "soc_ref")
+FROM_BMS = ("bms_soc", "cell_voltage_min_v", "cell_voltage_max_v", "temperature_min_c", "temperature_max_c")
+"""Optional. They are shown and checked, and no estimate depends on them."""
+MEASURED = ("voltage_v", "current_a", "temperature_c", *FROM_BMS)
+NUMBERS = (*MEASURED, "soc_ref")
 """`soc_ref` is a label for training and plots. The estimator never reads it."""
 
 _TIME_FORMATS = ("%Y-%m-%dT%H:%M:%S%.f%#z", "%Y-%m-%dT%H:%M:%S%.f", "%Y-%m-%dT%H:%M%#z", "%Y-%m-%dT%H:%M")
