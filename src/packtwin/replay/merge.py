@@ -3,44 +3,71 @@
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain, pairwise
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
 from packtwin.errors import InputError
-from packtwin.replay.reader import BATCH_ROWS, Recording
+from packtwin.estimators.compiled import Floats
+from packtwin.estimators.screening import LEAP_S
+from packtwin.replay.files import BATCH_ROWS, Account, ReadOptions, Recording, open_recordings
+from packtwin.replay.files.account import DROPPED
 
 LONGEST_SILENCE_S = 3600.0
 """A longer gap in a recording is played as this long, so that one wrong time stamp cannot stall a replay."""
 _BEAT_S = 0.05
+_NEIGHBOURS = 4
+
+
+def _believed(times: Floats, before: Floats, after: Floats) -> Floats:
+    """The times, with the median of its neighbours in place of each that is far from it.
+
+    In a sorted stretch every time is that median. At a file's ends it is not, so only a wild time is replaced there.
+    """
+    known = np.concatenate([before, times, after])
+    sorted_stretch = len(before) == len(after) == _NEIGHBOURS and (np.diff(known) >= 0).all()
+    if sorted_stretch or len(known) < 3 or np.ptp(known) <= LONGEST_SILENCE_S:
+        return times
+    padded = np.pad(known, (_NEIGHBOURS - len(before), _NEIGHBOURS - len(after)), mode="reflect")
+    usual = np.sort(np.lib.stride_tricks.sliding_window_view(padded, 2 * _NEIGHBOURS + 1))[:, _NEIGHBOURS]
+    rows = np.arange(len(times))
+    early_start = (rows + len(before) < _NEIGHBOURS) & (times < usual)
+    late_end = (rows[::-1] + len(after) < _NEIGHBOURS) & (times > usual)
+    return np.where(np.abs(times - usual) > np.where(early_start | late_end, LEAP_S, LONGEST_SILENCE_S), usual, times)
 
 
 def _with_clock(batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-    """Add `clock`, the latest time so far. Sorting by it keeps a file's own order, late samples and all."""
-    latest = -np.inf
-    for batch in batches:
-        times = np.nan_to_num(batch["time"].to_numpy(), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
-        clock = np.maximum.accumulate(np.maximum(times, latest))
-        latest = clock[-1]
+    """Add `clock`, the latest believable time so far. Sorting by it keeps a file's own order, late samples and all."""
+    latest, before = -np.inf, np.empty(0)
+    for batch, following in pairwise(chain(batches, [pl.DataFrame(schema={"time": pl.Float64})])):
+        times, after = batch["time"].to_numpy(), following["time"].to_numpy()
+        known, clock = np.abs(times) < 1e100, np.full(len(batch), latest)
+        if known.any():
+            clock[known] = _believed(times[known], before, after[np.abs(after) < 1e100][:_NEIGHBOURS])
+        clock = np.maximum.accumulate(np.maximum(clock, latest))
+        latest, before = clock[-1], np.concatenate([before, times[known]])[-_NEIGHBOURS:]
         yield batch.with_columns(clock=clock)
 
 
 def merge_by_time(recordings: Sequence[Recording]) -> Iterator[pl.DataFrame]:
-    """Every file's header is checked at the start, but a file is held open only while its time is being played."""
-    starts = [next(_with_clock(recording.batches(256)), None) for recording in recordings]
+    """A file is held open only while its time is being played."""
+    starts = (recording.start(256) for recording in recordings)
     waiting = sorted(
-        ((start["clock"][0], index) for index, start in enumerate(starts) if start is not None), reverse=True
+        (
+            (-np.inf if start is None else next(_with_clock([start]))["clock"][0], index)
+            for index, start in enumerate(starts)
+        ),
+        reverse=True,
     )
-    del starts
-    for recording in recordings:
-        recording.share_read = 0.0
     playing: list[tuple[pl.DataFrame, Iterator[pl.DataFrame]]] = []
     while waiting or playing:
         horizon = min((head["clock"][-1] for head, _ in playing), default=np.inf)
         if waiting and waiting[-1][0] <= horizon:
             rest = _with_clock(recordings[waiting.pop()[1]].batches(max(BATCH_ROWS // (1 + len(playing)), 1024)))
-            playing.append((next(rest), rest))
+            if (first := next(rest, None)) is not None:
+                playing.append((first, rest))
             continue
         due, remaining = [], []
         for head, rest in playing:
@@ -77,16 +104,22 @@ def pace(
 
 
 class Playlist:
-    """Files to play: merged by time, and paced if there is a speed."""
+    """Files, folders and globs to play: merged by time, and paced if there is a speed."""
 
-    def __init__(self, paths: Sequence[Path], speed: float | None) -> None:
+    def __init__(self, paths: Sequence[str | Path], speed: float | None, options: ReadOptions | None = None) -> None:
         if speed is not None and not 0 < speed < math.inf:
             raise InputError(f"The speed must be greater than 0, not {speed:g}.")
-        self._recordings, self._speed = [Recording(path) for path in paths], speed
+        self._speed = speed
+        self._recordings, self.passed_over = open_recordings(paths, options)
+        """Why files in the folders and archives are not played."""
 
     def __iter__(self) -> Iterator[pl.DataFrame]:
         batches = merge_by_time(self._recordings)
         return pace(batches, self._speed) if self._speed else batches
+
+    @property
+    def paths(self) -> list[Path]:
+        return [recording.path for recording in self._recordings]
 
     @property
     def share_read(self) -> float:
@@ -94,5 +127,14 @@ class Playlist:
         return sum(recording.share_read * recording.size for recording in self._recordings) / (size or 1)
 
     @property
+    def accounts(self) -> list[Account]:
+        return [recording.account for recording in self._recordings]
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        """Rows so far, for each of the reader's reasons."""
+        return {reason: sum(account.dropped[reason] for account in self.accounts) for reason in DROPPED}
+
+    @property
     def malformed_rows(self) -> int:
-        return sum(recording.ragged_rows for recording in self._recordings)
+        return self.dropped["malformed_row"]

@@ -1,4 +1,4 @@
-"""Write estimates to CSV or Parquet as they come. The file appears whole or not at all."""
+"""Write tables to CSV or Parquet as they come. The file appears whole or not at all."""
 
 import os
 from pathlib import Path
@@ -49,7 +49,7 @@ class TableWriter:
             self._parquet.write_table(table.to_arrow())
         else:
             # The apostrophe keeps a spreadsheet from running an id as a formula.
-            table = table.with_columns(pl.col("pack_id").str.replace(_FORMULA, "'$1"))
+            table = table.with_columns(pl.col("^pack_id$").str.replace(_FORMULA, "'$1"))
             self._file.write(table.write_csv(include_header=False, datetime_format="%Y-%m-%dT%H:%M:%S%.6fZ").encode())
 
     def __enter__(self) -> Self:

@@ -1,7 +1,7 @@
 """From recordings to labelled runs, and the choice of those to leave out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,7 @@ from packtwin.errors import InputError
 from packtwin.estimators.compiled import Bools
 from packtwin.estimators.screening import CELL_VOLTAGE_V, LARGEST_CURRENT_C, TEMPERATURE_C
 from packtwin.estimators.ticks import ASSUMED_TEMPERATURE_C, GAP_S
-from packtwin.replay.reader import Recording
+from packtwin.replay.files import Account, ReadOptions, open_recordings
 from packtwin.training.labels import derive_labels
 from packtwin.training.runs import Run, counted_charge
 
@@ -27,6 +27,9 @@ class Dataset:
     """In the files, usable or not."""
     labels_derived: bool
     has_temperature: bool
+    accounts: list[Account] = field(default_factory=list)
+    passed_over: list[str] = field(default_factory=list)
+    """Why files in the folders were not used."""
 
     @property
     def labelled_share(self) -> float:
@@ -83,13 +86,19 @@ def _check_labels(runs: Sequence[Run], capacity_ah: float) -> None:
 
 
 def load_dataset(
-    paths: Sequence[Path], capacity_ah: float, series: int, full_v: float | None = None, empty_v: float | None = None
+    paths: Sequence[Path],
+    capacity_ah: float,
+    series: int,
+    full_v: float | None = None,
+    empty_v: float | None = None,
+    options: ReadOptions | None = None,
 ) -> Dataset:
     runs: list[Run] = []
     samples, has_temperature = 0, False
-    for path in paths:
-        if not (batches := list(Recording(path).batches())):
-            raise InputError(f"{path} has no rows.")
+    recordings, passed_over = open_recordings(paths, options)
+    for recording in recordings:
+        if not (batches := list(recording.batches())):
+            raise InputError(f"{recording.account.source} has no rows.")
         table = pl.concat(batches)
         samples += len(table)
         has_temperature |= bool(table["temperature_c"].is_finite().any())
@@ -112,7 +121,9 @@ def load_dataset(
             f"over {GAP_S / 60:.0f} minutes. Check that time is in seconds and current in amperes."
         )
     _check_labels(runs, capacity_ah)
-    return Dataset(runs, samples, bool(derived), has_temperature)
+    return Dataset(
+        runs, samples, bool(derived), has_temperature, [recording.account for recording in recordings], passed_over
+    )
 
 
 def _cut(run: Run, pieces: int) -> list[Run]:

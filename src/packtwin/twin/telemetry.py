@@ -28,7 +28,7 @@ def _text(column: pl.Series) -> pl.Series:
     return column.cast(pl.String, strict=False).str.strip_chars()
 
 
-def _seconds(column: pl.Series) -> pl.Series:
+def unix_seconds(column: pl.Series) -> pl.Series:
     """Unix seconds, from numbers, timestamps or ISO 8601 text. A time without a zone is UTC."""
     if column.dtype in (pl.Datetime, pl.Date):
         return pl.Series(column.name, column.dt.epoch("us").to_numpy() / 1e6, nan_to_null=True)
@@ -37,7 +37,7 @@ def _seconds(column: pl.Series) -> pl.Series:
         text = _text(column).str.to_uppercase().str.replace(" ", "T", literal=True)
         for form in _TIME_FORMATS:
             if seconds.null_count() > column.null_count():
-                seconds = seconds.fill_null(_seconds(text.str.to_datetime(form, time_unit="us", strict=False)))
+                seconds = seconds.fill_null(unix_seconds(text.str.to_datetime(form, time_unit="us", strict=False)))
     return seconds
 
 
@@ -54,4 +54,4 @@ def as_telemetry(table: Any) -> pl.DataFrame:
         else pl.repeat(None, len(frame), dtype=pl.Float64, eager=True).alias(name)
         for name in NUMBERS
     ]
-    return pl.DataFrame([_text(frame["pack_id"]).fill_null(""), _seconds(frame["time"]), *numbers])
+    return pl.DataFrame([_text(frame["pack_id"]).fill_null(""), unix_seconds(frame["time"]), *numbers])

@@ -1,0 +1,14 @@
+"""One reader for tester exports, historian dumps and spreadsheets, driven by tables of names and units.
+
+`sources` finds the files and unpacks them. `text`, `sheets`, `matlab` and `columnar` each turn one form into a
+`Table` of raw columns, whose header `names` understands. `plan` settles how to read the values, with `numbers`,
+`units`, `clock` and `sign`, before `Recording` hands on the first row and keeps an `Account` of it all.
+"""
+
+from packtwin.replay.files.account import Account
+from packtwin.replay.files.capacity import read_capacity_table
+from packtwin.replay.files.options import ReadOptions
+from packtwin.replay.files.recording import Recording, open_recordings
+from packtwin.replay.files.table import BATCH_ROWS
+
+__all__ = ["BATCH_ROWS", "Account", "ReadOptions", "Recording", "open_recordings", "read_capacity_table"]

@@ -1,0 +1,170 @@
+"""A file's raw columns, whatever its form, and the search for their header."""
+
+import re
+import tempfile
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import polars as pl
+
+from packtwin.errors import InputError
+from packtwin.replay.files.names import Found, find_columns, is_capacity, is_long, is_telemetry, quoted, understand
+from packtwin.replay.files.options import ReadOptions
+from packtwin.replay.files.units import QUANTITIES, find_unit
+
+BATCH_ROWS = 32_768
+LONGEST_PREAMBLE = 2000
+MOST_COLUMNS = 16_384
+
+
+class WrongTableError(InputError):
+    """The file holds no table of the kind that was asked for. In a folder, such a file is passed over."""
+
+
+@dataclass
+class Progress:
+    """Of one pass through a table."""
+
+    share: float = 0.0
+    dropped: Counter[str] = field(default_factory=Counter)
+
+
+@dataclass(frozen=True)
+class Table:
+    form: str
+    header: list[str]
+    read: Callable[[Sequence[int], int, Progress], Iterator[pl.DataFrame]]
+    """Makes a pass: the columns at those positions, named by position, in chunks of at most that many rows."""
+    units: Sequence[str] = ()
+    preamble: str = ""
+    delimiter: str = ""
+    guessed_code_page: str = ""
+
+    def chunks(
+        self, positions: Sequence[int], rows: int = BATCH_ROWS, progress: Progress | None = None
+    ) -> Iterator[pl.DataFrame]:
+        return (chunk for chunk in self.read(sorted(set(positions)), rows, progress or Progress()) if len(chunk))
+
+    def sample(self, positions: Sequence[int], progress: Progress | None = None) -> pl.DataFrame:
+        """The first rows, from which formats are judged."""
+        chunks: list[pl.DataFrame] = []
+        for chunk in self.chunks(positions, 4096, progress):
+            chunks.append(chunk)
+            if sum(map(len, chunks)) >= 4096:
+                break
+        empty = pl.DataFrame(schema=dict.fromkeys(map(str, positions), pl.String))
+        return pl.concat(chunks, how="vertical_relaxed")[:4096] if chunks else empty
+
+
+def held_table(form: str, header: list[str], frame: pl.DataFrame, units: Sequence[str] = ()) -> Table:
+    """A table that is in memory."""
+
+    def read(positions: Sequence[int], rows: int, progress: Progress) -> Iterator[pl.DataFrame]:
+        wanted = pl.DataFrame([frame.to_series(position).alias(str(position)) for position in positions])
+        for start in range(0, len(frame), rows):
+            progress.share = min((start + rows) / len(frame), 1.0)
+            yield wanted[start : start + rows]
+
+    return Table(form, header, read, units)
+
+
+def joined(
+    form: str, header: list[str], parts: dict[str, pl.DataFrame], found: Found, units: Sequence[str] = ()
+) -> Table:
+    """Sheets or structs with the same columns: one recording if each takes up where the last ended, else one each."""
+    frames = list(parts.values())
+    clock = found.get("time") or found["cycle"]
+    times = pl.concat([frame.select(pl.nth(clock[0].position)) for frame in frames], how="vertical_relaxed").to_series()
+    if times.dtype == pl.String and (numbers := times.cast(pl.Float64, strict=False)).count():
+        times = numbers
+    ends = pl.Series([len(frame) for frame in frames], dtype=pl.Int64).cum_sum()[:-1]
+    ends = ends.filter((ends > 0) & (ends < len(times)))
+    if "pack_id" not in found and len(ends) and (times.gather(ends) < times.gather(ends - 1)).any():
+        frames = [frame.with_columns(pl.lit(name).alias("\0part")) for name, frame in parts.items()]
+        header, form = [*header, "pack_id"], f"{form}, each as a pack"
+    return held_table(form, header, pl.concat(frames, how="vertical_relaxed"), units)
+
+
+def backwards(table: Table) -> Table:
+    """The last row first, by way of temporary files so that memory stays flat."""
+
+    def read(positions: Sequence[int], rows: int, progress: Progress) -> Iterator[pl.DataFrame]:
+        with tempfile.TemporaryDirectory() as folder:
+            count, forwards = 0, Progress(dropped=progress.dropped)
+            for count, chunk in enumerate(table.chunks(positions, BATCH_ROWS, forwards), 1):
+                chunk.reverse().write_ipc(Path(folder, str(count)))
+            for number in range(count, 0, -1):
+                progress.share = 1 - (number - 1) / count
+                yield from pl.read_ipc(Path(folder, str(number)).read_bytes()).iter_slices(rows)
+
+    return replace(table, read=read)
+
+
+@dataclass(frozen=True)
+class Header:
+    names: list[str]
+    units: list[str]
+    first_data_row: int
+    found: Found
+
+
+def _units_in(cells: Sequence[str], found: Found) -> list[str]:
+    """The row as a row of units, or nothing if it is not one."""
+    cells = [cell.strip().strip("[]()") for cell in cells]
+    below = [(role, cells[column.position]) for role in found for column in found[role] if column.position < len(cells)]
+    if any(role in ("time", "cycle") and re.search(r"\d", cell) for role, cell in below):
+        return []
+    return (
+        cells
+        if any(role in QUANTITIES and not cell.isdigit() and find_unit(role, cell) for role, cell in below)
+        else []
+    )
+
+
+def find_header(rows: Sequence[Sequence[str]], options: ReadOptions) -> Header | None:
+    """The first row that names telemetry, or failing that the first that names a capacity table."""
+    fallback = None
+    for number, cells in enumerate(rows):
+        if not 2 <= len(cells) <= MOST_COLUMNS:
+            continue
+        if not options.columns and sum(not cell[-1:].isdigit() or not cell[:1].isdigit() for cell in cells) < 2:
+            continue
+        found = find_columns(cells, options)
+        if not (is_telemetry(found) or is_long(found) or (is_capacity(found) and not fallback)):
+            continue
+        names = [cell.strip() for cell in cells]
+        measured = found.get("voltage_v") or found.get("capacity_ah")
+        if measured and re.fullmatch(r"[-+\d.,eE]*\d", measured[0].name):
+            return Header([f"column {position + 1}" for position in range(len(names))], [], number, found)
+        if not any(re.search(r"[^\W\d]", column.name) for columns in found.values() for column in columns):
+            continue
+        units = _units_in(rows[number + 1], found) if number + 1 < len(rows) else []
+        while names and not names[-1]:
+            names.pop()
+        header = Header(names, units[: len(names)], number + 1 + bool(units), found)
+        if is_telemetry(found) or is_long(found):
+            return header
+        fallback = header
+    return fallback
+
+
+def no_header(rows: Sequence[Sequence[str]], options: ReadOptions) -> InputError:
+    """Say what the likeliest header lacks."""
+    rows = [row for row in rows if len(row) <= MOST_COLUMNS]
+    best = max(rows, key=lambda row: (len({c.role for c in map(understand, row) if c}), len(row) > 1), default=[])
+    found = find_columns(best, options)
+    shown = ", ".join(quoted(name.strip()[:30]) for name in best[:16]) + (", …" if len(best) > 16 else "")
+    for role, name in options.columns.items():
+        if name and role not in found:
+            kind = InputError if len(found) > 1 else WrongTableError
+            return kind(f"there is no column {quoted(name)} to take {role} from. The header has {shown}.")
+    needed = ("time", "voltage_v", "current_a")
+    if {"cycle", "capacity_ah"} & found.keys() and not {"voltage_v", "current_a"} & found.keys():
+        needed = ("cycle", "capacity_ah")  # type: ignore[assignment]
+    missing = [role for role in needed if role not in found] or list(needed)
+    return WrongTableError(
+        f"there is no column for {', '.join(missing)}. The likeliest header has {shown or 'nothing'}. "
+        f"Name the column, or give its number, with --column {missing[0]}=NAME."
+    )
