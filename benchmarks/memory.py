@@ -1,10 +1,13 @@
-"""Does memory stay bounded? Peak memory with ten times the input, over that with the input once.
+"""Does memory stay bounded? Peak memory with ten times the input, over that with the input once. For the reader,
+processor time too, less that of starting the command.
 
 python benchmarks/memory.py        (Linux; the worker's part needs Java and Maven)
+python benchmarks/memory.py files  (the reader alone)
 """
 
 import json
 import re
+import resource
 import subprocess
 import sys
 import tempfile
@@ -39,18 +42,48 @@ def peak_mb(process: subprocess.Popen[bytes]) -> float:
     return int(found[1]) / 1024 if found else 0.0
 
 
-def replay_peak_mb(folder: Path, seconds: int, suffix: str) -> float:
-    path, table = folder / f"in{suffix}", telemetry(seconds)
-    table.write_csv(path) if suffix == ".csv" else table.write_parquet(path)
-    arguments = ["replay", str(path), *PACK_OPTIONS, "--out", str(folder / f"out{suffix}")]
+def cost(arguments: list[str]) -> tuple[float, float]:
+    """A command's peak memory in MB, and its processor time in seconds."""
+    before_s = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
     with subprocess.Popen(COMMAND + arguments, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
         peak = 0.0
         while process.poll() is None:
             peak = max(peak, peak_mb(process))
             time.sleep(0.05)
     if process.returncode:
-        raise SystemExit("the replay failed")
-    return peak
+        raise SystemExit(f"packtwin {arguments[0]} failed")
+    return peak, sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before_s
+
+
+def saved(table: pl.DataFrame, path: Path) -> str:
+    table.write_csv(path) if path.suffix == ".csv" else table.write_parquet(path)
+    return str(path)
+
+
+def replay_peak_mb(folder: Path, seconds: int, suffix: str) -> float:
+    path = saved(telemetry(seconds), folder / f"in{suffix}")
+    return cost(["replay", path, *PACK_OPTIONS, "--out", str(folder / f"out{suffix}")])[0]
+
+
+def as_export(table: pl.DataFrame) -> pl.DataFrame:
+    """With other names, units, sign and dates, so that the reader has to work them out."""
+    return table.select(
+        pl.col("pack_id").alias("Rack"),
+        pl.from_epoch(pl.col("time").cast(pl.Int64)).dt.strftime("%d/%m/%Y %H:%M:%S").alias("Timestamp"),
+        (1000 * pl.col("voltage_v")).round(1).alias("Voltage (mV)"),
+        (-pl.col("current_a")).alias("Current (A)"),
+    )
+
+
+def report_reader(folder: Path) -> None:
+    for name in ("own.csv", "own.parquet", "export.csv"):
+        costs = []
+        for table in (telemetry(1)[:1], telemetry(100), telemetry(1000)):
+            path = saved(as_export(table) if name == "export.csv" else table, folder / name)
+            costs.append(cost(["convert", path, "--out", str(folder / "out.parquet")]))
+        (_, start_s), (small_mb, small_s), (large_mb, large_s) = costs
+        report(f"read {name}", small_mb, large_mb)
+        report("", small_s - start_s, large_s - start_s, "s")
 
 
 def worker_peak_mb(address: str, seconds: int) -> float:
@@ -76,14 +109,17 @@ def worker_peak_mb(address: str, seconds: int) -> float:
     return peak
 
 
-def report(name: str, small_mb: float, large_mb: float) -> None:
-    print(f"{name:16} {small_mb:5.0f} MB, then {large_mb:5.0f} MB: {large_mb / small_mb:.2f} times", flush=True)
+def report(name: str, small: float, large: float, unit: str = "MB") -> None:
+    print(f"{name:16} {small:6.1f} {unit:2}, then {large:6.1f} {unit:2}: {large / small:.2f} times", flush=True)
 
 
 if __name__ == "__main__":
-    compile_now()
     lengths = (SECONDS, 10 * SECONDS)
     with tempfile.TemporaryDirectory() as scratch:
+        report_reader(Path(scratch))
+        if sys.argv[1:] == ["files"]:
+            raise SystemExit
+        compile_now()
         for suffix in (".csv", ".parquet"):
             report(f"replay {suffix}", *(replay_peak_mb(Path(scratch), seconds, suffix) for seconds in lengths))
         broker = LocalKafka(Path(scratch), free_port(), {"num.partitions": "12"})

@@ -44,6 +44,7 @@ def test_ordinary_ways_of_saving_read_the_same(tmp_path, text, encoding):
         ("时间(s),电压(V),电流(mA)", lambda t, v, i: f"{t},{v},{i * 1000}"),
         ("elapsed_s|packVoltage_mV|packCurrent_mA", lambda t, v, i: f"{t}|{v * 1000:.0f}|{i * 1000}"),
         (",time,Voltage (0.1V),current,grid voltage", lambda t, v, i: f"{t:.0f},{t},{v * 10},{i},230"),
+        ("minutes,voltage_mv_raw,Current (mA) avg,|I|/A", lambda t, v, i: f"{t / 60},{v * 1000:.0f},{i * 1000},1"),
         ("time,voltage,current", lambda t, v, i: f"{t},{v} V,{i * 1000} mA" if i < 0 else f"{t},{v} V,{i} A"),
         (
             "Rec#\tTestTime\tStepTime\tmAmps\tVolts\tState",
@@ -156,7 +157,7 @@ def test_matlab_steps_are_set_end_to_end_by_their_dates_and_give_their_capacitie
         start = np.array([2026, 3, 1, 12, *divmod(100.0 * number, 60)])
         steps[number] = ("step", 24, start, data | ({"Capacity": 2 - number / 10} if number else {}))
     steps[3] = ("impedance", 24, start, {"Sense_current": np.array([1j, 2j]), "Battery_current": np.array([1j, 2j])})
-    savemat(tmp_path / "B1.mat", {"B1": {"cycle": steps}})
+    savemat(tmp_path / "B1.mat", {"B1": {"cycle": steps}}, do_compression=True)
     assert_is_cell(read(tmp_path / "B1.mat")[0], columns=ALL)
     assert read_capacity_table(tmp_path / "B1.mat").rows() == [
         ("B1", 1, 1.9, START_S + 100),

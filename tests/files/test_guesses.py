@@ -43,6 +43,13 @@ def test_one_odd_pack_does_not_change_how_the_others_are_read(tmp_path):
         read(tmp_path / "a.csv", packs(a=CELL, b=INVERTED))
 
 
+@pytest.mark.parametrize(("names", "odd"), [({}, "ERR"), (FOREIGN, "3700")])
+def test_an_odd_pack_that_fills_the_start_of_a_file_does_not_stop_the_others(tmp_path, names, odd):
+    first = pl.DataFrame({"time": np.arange(5000.0), "voltage_v": odd, "current_a": 0.0, "pack_id": "odd"})
+    table = pl.concat([first, CELL.with_columns(pack_id=pl.lit("b"))], how="diagonal_relaxed").rename(names)
+    assert_is_cell(read(tmp_path / "a.csv", table.write_csv())[0].filter(pack_id="b"))
+
+
 def test_marks_of_missing_readings_pass_through_and_fool_no_guess(tmp_path):
     def row(t, v, i):
         if t % 30 == 20:

@@ -32,6 +32,10 @@ def far_corner(file):
         sheet.write("XFD1048576", 1)
 
 
+def mat_with_an_unknown_type():
+    return saved(lambda file: savemat(file, {"x": [1.0, 2.0]})).replace(b"\x09\0\0\0\x10", b"\x09\xee\0\0\x10")
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
@@ -46,6 +50,7 @@ def far_corner(file):
         (lambda: b"PK\x03\x04\xff\xfe\x80", "cannot be read"),
         (lambda: gzip.compress(CELL.write_csv().encode())[:-30], "cut short"),
         (lambda: b"MATLAB 7.3 MAT-file", "-v7"),
+        (mat_with_an_unknown_type, "may be damaged"),
         (lambda: bytes(range(256)), "not text"),
         (lambda: "x" * (1 << 21), "line is longer"),
         (lambda: zipped("a.csv", bytes(40 << 20)), "inflates"),
@@ -109,7 +114,11 @@ WHOLE_FILES = [
     CELL.write_ndjson().encode(),
     saved(CELL.write_parquet),
     saved(CELL.write_excel),
-    saved(lambda file: savemat(file, {"meas": {name: CELL[name].to_numpy() for name in CELL.columns}})),
+    saved(
+        lambda file: savemat(
+            file, {"meas": {name: CELL[name].to_numpy() for name in CELL.columns}}, do_compression=True
+        )
+    ),
     zipped("a.csv", CELL.write_csv()),
 ]
 

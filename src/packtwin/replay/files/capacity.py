@@ -12,7 +12,8 @@ from packtwin.replay.files.measures import choose_measure
 from packtwin.replay.files.names import OWN, Found, is_capacity, is_telemetry
 from packtwin.replay.files.options import ReadOptions
 from packtwin.replay.files.packs import find_packs
-from packtwin.replay.files.plan import is_summary, style_of
+from packtwin.replay.files.plan import is_summary
+from packtwin.replay.files.planning import style_of
 from packtwin.replay.files.sources import Source
 from packtwin.replay.files.table import Progress, Table, WrongTableError
 from packtwin.replay.files.watch import Watch

@@ -2,6 +2,8 @@
 
 import io
 import struct
+import subprocess
+import sys
 import warnings
 import zlib
 from collections.abc import Iterator
@@ -19,10 +21,21 @@ from packtwin.replay.files.table import Table, held_table, joined, no_header
 
 _COMPRESSED = 15
 _DEEPEST = 6
+_TRIAL = """
+import io, sys, scipy.io
+if sys.platform == "linux":
+    import resource
+    used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+    most = resource.getrlimit(resource.RLIMIT_AS)[1]
+    resource.setrlimit(resource.RLIMIT_AS, (used + (3 << 30) if most < 0 else most, most))
+scipy.io.loadmat(io.BytesIO(sys.stdin.buffer.read()))
+"""
 Struct = dict[str, Any]
 
 
-def _check_size(content: bytes) -> None:
+def _is_checksummed(content: bytes) -> bool:
+    """Whether every variable is compressed, and so known to be undamaged. It also checks how far they inflate."""
+    sound = True
     order, position, inflated = "<" if content[126:128] == b"IM" else ">", 128, 0
     while position + 8 <= len(content):
         kind, size = struct.unpack_from(f"{order}II", content, position)
@@ -31,7 +44,14 @@ def _check_size(content: bytes) -> None:
             inflated += len(inflater.decompress(content[start : min(start + (1 << 14), end)]))
             check_inflation(len(content), inflated)
             check_fits(inflated)
-        position = end
+        position, sound = end, sound and inflater.eof
+    return sound
+
+
+def _check_in_another_process(content: bytes) -> None:
+    """scipy trusts the file, and damage can crash it outright."""
+    if subprocess.run([sys.executable, "-c", _TRIAL], input=content, capture_output=True).returncode:
+        raise InputError("the MATLAB data cannot be read, and may be damaged. Save it again with save(name, '-v7').")
 
 
 def _load(content: bytes) -> Struct:
@@ -39,7 +59,8 @@ def _load(content: bytes) -> Struct:
 
     if content.startswith(b"MATLAB 7.3"):
         raise InputError("it is in MATLAB's 7.3 format, which is HDF5. Save it again with save(name, '-v7').")
-    _check_size(content)
+    if not _is_checksummed(content):
+        _check_in_another_process(content)
     try:
         with warnings.catch_warnings(action="ignore"):
             variables: Struct = loadmat(io.BytesIO(content), simplify_cells=True)

@@ -53,7 +53,7 @@ _WHOLE_NAMES = {
     "|point( name)?|sensor( id| name)?|topic|measurement|name|key|channel|item",
     "value": "value|val|reading|mean",
     "unit": "units?|uom|unit of measure(ment)?",
-    "time": "last (changed|updated)( ts)?|(created|recorded|measured|logged) at|test|elapsed|t|seconds|start",
+    "time": "last (changed|updated)( ts)?|(created|recorded|measured|logged) at|test|elapsed|t|start",
 }
 _OWN_NAMES = {"pack_id", "cycle", *QUANTITIES}
 _ANY_UNIT = {spelling for units in UNITS.values() for spelling in units}
@@ -90,6 +90,8 @@ def quoted(text: object) -> str:
 
 def words_of(name: str) -> list[str]:
     name = re.sub(r"(?i)state[ _-]*of[ _-]*charge", " soc ", name.replace("SoC", " soc ").replace("DChg", " dchg "))
+    name = re.sub(r"(?i)(capacity|current|voltage)", lambda found: f" {found[1].lower()} ", name)
+    name = re.sub(r"(?i)^([vt])(max|min|amb)(?![a-z])", r"\1 \2", name)
     name = re.sub(r"(?<![a-z])m(?=[AV])(A|V)", lambda found: "m" + found[1].lower(), name)
     name = re.sub(r"(?<=deg)[CFK]", lambda found: found[0].lower(), name)
     return _WORD.findall(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
@@ -98,6 +100,9 @@ def words_of(name: str) -> list[str]:
 def split_unit(name: str) -> tuple[str, str]:
     """`I/mA`, `Current (mA)`, `Current [mA]` and `Current, mA` all give mA."""
     name = unicodedata.normalize("NFKC", name.replace("ï¿½", "").replace("º", "°")).strip()
+    for inner in re.finditer(r"(?<=.)[(\[]([^()\[\]]*)[)\]](?=\W*\w)", name):
+        if plain(inner[1]) in _ANY_UNIT - {"1", "01"}:
+            return f"{name[: inner.start()]} {name[inner.end() :]}", inner[1]
     if found := re.fullmatch(r"(.+?)\s*[(\[{]([^()\[\]]*)[)\]}]\W*", name):
         return found[1], found[2].strip()
     if (found := re.fullmatch(r"(.+?)\s*[/,]\s*([^/,]+)", name)) and plain(found[2]) in _ANY_UNIT:
@@ -158,7 +163,7 @@ def _core(words: list[str], unit: str) -> tuple[str, str] | None:
 @lru_cache(maxsize=4096)
 def understand(name: str, unit_below: str = "") -> Column | None:
     """`unit_below` is from a row of units."""
-    if len(name) > 120:
+    if len(name) > 120 or name.startswith("|"):  # |I| is a magnitude
         return None
     if (own := name.strip().lower()) in _OWN_NAMES:
         return Column(own, OWN, unit_below)
@@ -177,6 +182,8 @@ def understand(name: str, unit_below: str = "") -> Column | None:
             if role == "pack_id" and plain(unit) in _ANY_UNIT - {"1"}:
                 continue
             return Column(role, 1 if text in STOPWATCH or re.match("entity|field|tag|stat", text) else 2, unit)
+    if words in (["seconds"], ["minutes"], ["hours"]):
+        return Column("time", 3, words[0])
     if not (core := _core(words, unit)):
         return None
     role, word = core
@@ -189,6 +196,10 @@ def understand(name: str, unit_below: str = "") -> Column | None:
             others = [other for other in others if other not in words[-count:]]
             unit = unit or tail
             break
+    if inner := [
+        other for other in others if other in ("mv", "kv", "ma", "ua", "ka", "mah") and find_unit(role, other)
+    ]:
+        others, unit = [other for other in others if other not in inner], unit or inner[0]
     if not (ranked := _rank(role, set(others) | ({word} & STOPWATCH))):
         return None
     return Column(ranked[0], ranked[1] + (word == "ewe"), unit)  # against a reference electrode, if there is one

@@ -1,13 +1,15 @@
 """Which pack a row belongs to."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import polars as pl
 
 from packtwin.errors import InputError
 from packtwin.replay.files.names import OWN, Column, Found, quoted, words_of
 from packtwin.replay.files.numbers import as_text
-from packtwin.replay.files.table import Table
+from packtwin.replay.files.table import SAMPLE_ROWS, Table
+
+_ENOUGH_PACKS = 8
 
 
 @dataclass(frozen=True)
@@ -55,3 +57,23 @@ def find_packs(table: Table, found: Found, fallback: str, capacity: bool = False
     sample = table.sample([column.position for column in columns]) if columns else pl.DataFrame()
     naming = [column for column in columns if _names_packs(column, sample[column.key], capacity)]
     return Packs(tuple(sorted(naming, key=lambda column: column.position)), fallback.encode(errors="replace").decode())
+
+
+def sampled_by_pack(table: Table, found: Found, packs: Packs) -> Table:
+    """Sample the start of several packs, so that an odd one at the top of a sorted file does not speak for all."""
+    if not packs.columns or len(start := table.sample(packs.positions)) < SAMPLE_ROWS:
+        return table
+    if packs.read(start).n_unique() >= _ENOUGH_PACKS:
+        return table
+    sample = None
+    for chunk in table.chunks([column.position for columns in found.values() for column in columns]):
+        chunk = chunk.with_columns(packs.read(chunk))
+        sample = chunk if sample is None else pl.concat([sample, chunk], how="vertical_relaxed")
+        sample = sample.filter(pl.int_range(pl.len()).over("pack_id") < SAMPLE_ROWS // 2)
+        if sample["pack_id"].n_unique() >= _ENOUGH_PACKS:
+            break
+    if sample is None:
+        return table
+    sizes = sample["pack_id"].unique_counts().sort()
+    fair = max(2 * sizes[(len(sizes) - 1) // 2], 200)
+    return replace(table, chosen_sample=sample.filter(pl.int_range(pl.len()).over("pack_id") < fair))

@@ -8,9 +8,10 @@ import polars as pl
 from packtwin.errors import InputError
 from packtwin.replay.files.account import Account, some
 from packtwin.replay.files.capacity import holds_capacities
+from packtwin.replay.files.current import doubted_current
 from packtwin.replay.files.forms import open_all, open_table
 from packtwin.replay.files.options import ReadOptions
-from packtwin.replay.files.plan import doubted_current, make_plan
+from packtwin.replay.files.planning import make_plan
 from packtwin.replay.files.sign import SignEvidence
 from packtwin.replay.files.sources import Source, unpacked
 from packtwin.replay.files.table import BATCH_ROWS, Progress, WrongTableError

@@ -1,5 +1,7 @@
 """Dates and durations written as text or packed into digits, as seconds."""
 
+import re
+
 import polars as pl
 
 from packtwin.twin.telemetry import unix_seconds
@@ -21,6 +23,7 @@ _STAMP = (
     r" *(?P<half>[AP]M)? *(?P<zone>[A-Z]{1,4})?"
     r" *(?:(?P<side>[-+])(?P<zone_h>\d\d?):?(?P<zone_min>\d\d)?)?(?: [A-Z]{3,4}|\[.*\])?)?$"
 )
+_USUAL = r"\d\d?([-/.])\d\d?[-/.]\d{4} \d\d?:\d\d:\d\d( [AP]M)?"
 _DURATION = (
     r"^(?:(?P<days>\d+)(?: *D(?:AYS?)?,? *|\.| +|:))??(?P<a>\d+):(?P<b>\d\d?)"
     r"(?::(?P<c>\d\d?))?(?:[.,](?P<part>\d+)|:(?P<ms>\d{3}))? *(?P<half>[AP]M)?$"
@@ -82,16 +85,19 @@ def _from_parts(parts: pl.DataFrame, order: str | None, year: int | None) -> pl.
     return parts.select(seconds=seconds, local=ahead_s.is_null())
 
 
-def dated(text: pl.Series, order: str | None, year: int | None, zones_matter: bool = True) -> pl.DataFrame:
+def dated(text: pl.Series, order: str | None, year: int | None) -> pl.DataFrame:
     """`seconds`, and `local` where they are a wall clock's because the text gives no zone.
 
     Without an order, only dates that show their own are read.
     """
     iso = text.str.contains(r"^\d{4}-\d\d-\d\d[Tt ]").fill_null(False)
     seconds = unix_seconds(text if iso.all() else text.set(~iso, None))
-    local = pl.repeat(True, len(text), eager=True)
-    if zones_matter:
-        local = ~text.str.contains(r":\d\d(\.\d+)? ?([Zz]|UTC|[-+][\d:]+)$").fill_null(False)
+    if order in ORDERS[:2] and (usual := re.fullmatch(_USUAL, str(text.first()))):  # several times quicker than parts
+        date = usual[1].join(("%d", "%m", "%Y") if order == "day-first" else ("%m", "%d", "%Y"))
+        form = f"{date} {'%I:%M:%S %p' if usual[2] else '%H:%M:%S'}"
+        alike = text.set(~text.str.contains(f"^{_USUAL}$").fill_null(False), None)
+        seconds = seconds.fill_null(unix_seconds(alike.str.to_datetime(form, time_unit="us", strict=False)))
+    local = ~text.str.contains(r":\d\d(\.\d+)? ?([Zz]|UTC|[-+][\d:]+)$").fill_null(False)
     if len(rows := (seconds.is_null() & text.is_not_null()).arg_true()):
         rest = _from_parts(date_parts(text.gather(rows)), order, year)
         seconds, local = seconds.scatter(rows, rest["seconds"]), local.scatter(rows, rest["local"])

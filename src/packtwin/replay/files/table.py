@@ -14,7 +14,7 @@ from packtwin.replay.files.names import Found, find_columns, is_capacity, is_lon
 from packtwin.replay.files.options import ReadOptions
 from packtwin.replay.files.units import QUANTITIES, find_unit
 
-BATCH_ROWS = 32_768
+BATCH_ROWS, SAMPLE_ROWS = 32_768, 4096
 LONGEST_PREAMBLE = 2000
 MOST_COLUMNS = 16_384
 
@@ -41,6 +41,7 @@ class Table:
     preamble: str = ""
     delimiter: str = ""
     guessed_code_page: str = ""
+    chosen_sample: pl.DataFrame | None = None
 
     def chunks(
         self, positions: Sequence[int], rows: int = BATCH_ROWS, progress: Progress | None = None
@@ -48,14 +49,16 @@ class Table:
         return (chunk for chunk in self.read(sorted(set(positions)), rows, progress or Progress()) if len(chunk))
 
     def sample(self, positions: Sequence[int], progress: Progress | None = None) -> pl.DataFrame:
-        """The first rows, from which formats are judged."""
+        """The rows from which formats are judged: the first, unless others were chosen."""
+        if self.chosen_sample is not None:
+            return self.chosen_sample.select(list(dict.fromkeys(map(str, positions))))
         chunks: list[pl.DataFrame] = []
-        for chunk in self.chunks(positions, 4096, progress):
+        for chunk in self.chunks(positions, SAMPLE_ROWS, progress):
             chunks.append(chunk)
-            if sum(map(len, chunks)) >= 4096:
+            if sum(map(len, chunks)) >= SAMPLE_ROWS:
                 break
         empty = pl.DataFrame(schema=dict.fromkeys(map(str, positions), pl.String))
-        return pl.concat(chunks, how="vertical_relaxed")[:4096] if chunks else empty
+        return pl.concat(chunks, how="vertical_relaxed")[:SAMPLE_ROWS] if chunks else empty
 
 
 def held_table(form: str, header: list[str], frame: pl.DataFrame, units: Sequence[str] = ()) -> Table:

@@ -20,7 +20,8 @@ class ToUtc:
     def __init__(self, zone: str, period_s: float) -> None:
         self._zone = zone
         self._slack_s = min(max(2.5 * period_s, 120.0), 1500.0) if period_s < 3000 else -1.0
-        self._last_s: dict[str, float] = {}
+        self._last: dict[str, tuple[float, int]] = {}
+        """Each pack's latest time in a repeated hour, and how many rows of its second pass it has had."""
 
     def __call__(self, local_s: pl.Series, packs: pl.Series) -> pl.Series:
         dates = _as_dates(local_s)
@@ -29,9 +30,11 @@ class ToUtc:
         rows = (first_s != second_s).arg_true()
         chosen = []
         for pack, first, second in zip(packs.gather(rows), first_s.gather(rows), second_s.gather(rows), strict=True):
-            fell_back = self._slack_s < self._last_s.get(pack, -1e18) - first <= 2 * (second - first)
-            self._last_s[pack] = second if fell_back else first
-            chosen.append(self._last_s[pack])
+            last_s, later_rows = self._last.get(pack, (0.0, 0))
+            same_night = abs(last_s - first) <= 2 * (second - first)
+            fell_back = same_night and (later_rows > 1 or last_s - first > self._slack_s)
+            chosen.append(second if fell_back else first)
+            self._last[pack] = (chosen[-1], later_rows + fell_back if same_night else 0)
         return first_s.scatter(rows, chosen) if chosen else first_s
 
 
