@@ -169,19 +169,19 @@ def test_a_home_assistant_history_becomes_rows(tmp_path):
     lines = ["entity_id,state,last_changed"]
     sensors = {
         "grid_voltage": [230] * 30,
-        "shed_battery_current": -CELL["current_a"],
-        "shed_total_voltage": CELL["voltage_v"],
+        "solar_battery_current": -CELL["current_a"],
+        "solar_battery_voltage": CELL["voltage_v"],
     }
     for lag, (name, values) in enumerate(sensors.items()):
         stamps = (f"2026-03-01T12:{second // 60:02}:{second % 60:02}.{lag - 1:03}Z" for second in range(0, 300, 10))
         lines += [f"sensor.{name},{value},{stamp}" for value, stamp in zip(values, stamps, strict=True)]
     lines += [
-        "sensor.shed_temperature_1,21,2026-03-01T12:00:00Z",
-        "sensor.shed_temperature_1,unavailable,2026-03-01T12:01:00Z",
+        "sensor.solar_battery_temperature_1,21,2026-03-01T12:00:00Z",
+        "sensor.solar_battery_temperature_1,unavailable,2026-03-01T12:01:00Z",
     ]
     table, account = read(tmp_path / "history.csv", "\n".join(lines))
     assert_is_cell(table)
-    assert table["pack_id"].unique().to_list() == ["shed"]
+    assert table["pack_id"].unique().to_list() == ["solar"]
     assert table["temperature_c"].to_list() == [21] * 6 + [None] * 24
     assert 'not used: "sensor.grid_voltage"' in str(account)
 

@@ -38,6 +38,8 @@ _OF_OTHER_THINGS = _set(
     "flag status error fault step cyc cycle zone remaining starter coolant cabin exchanger cpu mos mosfet circuit "
     "inlet outlet outside outdoor room dv dt std var specific loss rest since to chg dchg ir ripple balance balancing"
 )
+_OWNERS = _set("inverter solar pv mppt charger grid cabin room outdoor outside")
+"""An inverter's voltage is not the pack's, but its battery's is."""
 _AROUND = _set("ambient amb environment environmental env chamber")
 _LOWEST, _HIGHEST = _set("min minimum lowest low 最低"), _set("max maximum highest high 最高")
 _DISCHARGE = _set("discharge discharging discharged dchg dis dischg qd qdischarge qdis 放电")
@@ -116,25 +118,27 @@ def _rank(role: str, others: set[str]) -> tuple[str, int] | None:
         return (role, 1) if others <= _DISCHARGE | _IDLE | _OF_A_CELL | {"cycle"} else None
     if role == "capacity_ah" and others and others <= _CHARGE:
         return role, LOOSE + 1
-    if others & (_OF_OTHER_THINGS | _CHARGE | _DISCHARGE) or (others & _LOWEST and others & _HIGHEST):
+    foreign = others - _OWNERS if others & {"battery", "batt", "bat"} else others
+    if foreign & (_OF_OTHER_THINGS | _CHARGE | _DISCHARGE) or (others & _LOWEST and others & _HIGHEST):
         return None
     if role == "time":
         return role, 1 if others & STOPWATCH else 3 if others - _IDLE else 2
     if extreme := "min" if others & _LOWEST else "max" if others & _HIGHEST else "":
-        if others - _LOWEST - _HIGHEST - _OF_A_CELL - _OF_THE_PACK - _IDLE:
+        if "aux" in others or others & _AROUND:
             return None
+        rank = LOOSE if others - _LOWEST - _HIGHEST - _OF_A_CELL - _OF_THE_PACK - _IDLE else 1
         if role == "voltage_v" and others & _OF_A_CELL:
-            return f"cell_voltage_{extreme}_v", 1
+            return f"cell_voltage_{extreme}_v", rank
         if role == "voltage_v" and others <= _LOWEST | _HIGHEST:
             return f"cell_voltage_{extreme}_v", LOOSE
-        return (f"temperature_{extreme}_c", 1) if role == "temperature_c" else None
+        return (f"temperature_{extreme}_c", rank) if role == "temperature_c" else None
     if others & _AROUND:
         return (role, LOOSE + 2) if role == "temperature_c" else None
     if "aux" in others and role != "temperature_c":
         return None
     rest = others - _OF_THE_PACK - _OF_A_CELL - _IDLE
     if role == "temperature_c":
-        return role, 1 if others & (_OF_THE_PACK | _OF_A_CELL) else LOOSE if any(map(str.isalpha, rest)) else 2
+        return role, LOOSE if any(map(str.isalpha, rest - {"t"})) else 1 if others & (_OF_THE_PACK | _OF_A_CELL) else 2
     return role, LOOSE if rest else 3 if others & _OF_A_CELL else 1 if others & _OF_THE_PACK else 2
 
 

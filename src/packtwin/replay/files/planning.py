@@ -68,7 +68,7 @@ def _from_sample(
     if len(sample) and not any(is_given(sample[column.key]).any() for column in found["time"]):
         raise InputError(f"the column {found['time'][0]} is empty. Name the column of times with --column time=NAME.")
     clock = clock or choose_clock(table, found, packs, style, options, account, own)
-    names = packs.read(sample).unique() if table.guessed_code_page and packs.columns else []
+    names = packs.read(sample).unique().to_list() if table.guessed_code_page and packs.columns else []
     if foreign := [name for name in names if not name.isascii()]:
         account.warnings.append(
             f"The file does not say how its text is encoded. If {some(sorted(foreign))} is misspelt, pass the code "
