@@ -48,12 +48,20 @@ def lively(seconds, seed=0, mean_c=-0.4):
     return pulses(np.random.default_rng(seed), seconds, 1.0) + mean_c
 
 
-def simulated(power_c, pack_id="a", profile="nmc", soc=0.8, period_s=1.0, resistance_ratio=1.0):
+def simulated(power_c, pack_id="a", profile="nmc", soc=0.8, period_s=1.0, resistance_ratio=1.0, temperature_c=25.0):
     """Telemetry of one cell, with `soc_ref`. `power_c` has a value for each period."""
     limits_v = {"nmc": (2.8, 4.2), "lfp": (2.1, 3.6)}[profile]
-    temperature_c = np.full(len(power_c), 25.0)
+    temperature_c = np.full(len(power_c), temperature_c)
     voltage_v, current_c, socs = simulate_cell(
-        _cell(profile), np.array(power_c, dtype=float), temperature_c, period_s, soc, -1.0, resistance_ratio, limits_v
+        _cell(profile),
+        np.array(power_c, dtype=float),
+        temperature_c,
+        period_s,
+        soc,
+        -1.0,
+        resistance_ratio,
+        limits_v,
+        0.0,
     )
     return pl.DataFrame(
         {
@@ -76,6 +84,14 @@ def estimated(telemetry, fleet=None):
     """The estimates, with each one's `error` against `soc_ref`."""
     estimates = (fleet or new_fleet()).step(telemetry)
     return estimates.with_columns(error=pl.col("soc") - telemetry["soc_ref"].gather(estimates["input_row"]))
+
+
+def fade_table(pack_id, life, knee=0.7, seed=0, first_ah=1.0):
+    """Simulated capacities by cycle, down to 80 % at `life`. `knee` is the share of the fade that comes late."""
+    cycles = np.arange(1.0, life + 1)
+    fade = (1 - knee) * cycles / life + knee * np.expm1(7 * cycles / life) / np.expm1(7)
+    capacity_ah = first_ah * (1 - 0.2 * fade + np.random.default_rng(seed).normal(0, 0.001, life))
+    return pl.DataFrame({"pack_id": pack_id, "cycle": cycles, "capacity_ah": capacity_ah})
 
 
 def replaced(table, column, rows, value):

@@ -7,7 +7,8 @@ from typing import Any
 import msgspec
 from pydantic import TypeAdapter
 
-from packtwin.twin.messages import DeadLetter, EstimateMessage, Telemetry
+from packtwin.twin.alerts import AlertEvent
+from packtwin.twin.messages import DeadLetter, EstimateMessage, HealthMessage, Telemetry
 
 FOLDER = Path(__file__).parents[1] / "docs" / "schemas"
 
@@ -16,6 +17,8 @@ def schemas() -> dict[str, dict[str, Any]]:
     found = {
         "telemetry": msgspec.json.schema(Telemetry | list[Telemetry]),
         "estimates": TypeAdapter(EstimateMessage | list[EstimateMessage]).json_schema(),
+        "health": HealthMessage.model_json_schema(mode="serialization"),
+        "alerts": AlertEvent.model_json_schema(mode="serialization"),
         "dead-letter": DeadLetter.model_json_schema(mode="serialization"),
     }
     return {

@@ -6,7 +6,7 @@ from support import lively, simulated
 
 from packtwin.estimators import cell as model
 from packtwin.estimators.denoise import DENOISER, denoise
-from packtwin.estimators.screening import SAMPLE
+from packtwin.estimators.samples import SAMPLE
 from packtwin.estimators.ticks import COUNTER, gather_ticks
 from packtwin.training.episodes import observe
 from packtwin.training.runs import Run

@@ -54,7 +54,7 @@ def test_an_interrupted_replay_keeps_what_it_did(tmp_path, recording):
 
 def test_a_failed_replay_leaves_the_output_and_the_store_as_they_were(tmp_path):
     path, out = tmp_path / "long.csv", tmp_path / "out.csv"
-    path.write_bytes(simulated(lively(40_000, mean_c=0)).write_csv().encode() + b"\xff\xff")
+    path.write_bytes(simulated(lively(40_000, mean_c=0)).write_csv().encode() + b"x" * (1 << 21))
     out.write_text("earlier results")
     with pytest.raises(InputError, match=r"long\.csv"):
         replay_files(path, new_fleet(), out=out, store=tmp_path / "twins.db")
@@ -98,10 +98,9 @@ def test_a_recording_is_never_overwritten(recording):
         replay_files(recording, new_fleet(), out=recording)
 
 
-def test_times_in_milliseconds_are_an_error_not_an_empty_result(tmp_path):
+def test_times_in_milliseconds_give_the_same_samples(tmp_path):
     TELEMETRY.with_columns(pl.col("time") * 1000).write_parquet(tmp_path / "in.parquet")
-    with pytest.raises(InputError, match="not milliseconds"):
-        replay_files(tmp_path / "in.parquet", new_fleet())
+    assert replay_files(tmp_path / "in.parquet", new_fleet()).counts["accepted"] == 1800
 
 
 def test_the_demo_says_that_it_is_simulated_and_tracks_its_packs():

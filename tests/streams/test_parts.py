@@ -12,11 +12,11 @@ from support import START_S, lively, simulated, uniform
 
 from packtwin import InputError
 from packtwin.streams import ingest, shard
-from packtwin.streams.decode import decode
 from packtwin.streams.frames import decode_frame, encode_frames, partition_of
 from packtwin.streams.outbox import Origin
 from packtwin.streams.settings import load_connections
 from packtwin.streams.topics import LARGEST_SENT
+from packtwin.twin.decode import decode
 
 GOOD = {"pack_id": "a", "time": START_S, "voltage_v": 3.7, "current_a": -1}
 

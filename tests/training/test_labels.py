@@ -45,7 +45,7 @@ def test_a_pack_that_is_never_full_or_empty_is_refused(tmp_path):
         (-pl.col("current_a"), "positive when charging"),
         (pl.col("current_a") * 2, "as if the capacity were 5.56 Ah"),
         (pl.col("voltage_v") * 16, "--series"),
-        (pl.col("time") * 1000, "time is in seconds"),
+        ((pl.col("time") - pl.col("time").min()) * 1000, "time is in seconds"),
     ],
 )
 def test_recordings_that_would_train_a_wrong_profile_are_refused(tmp_path, change, message):

@@ -41,7 +41,7 @@ def test_the_network_runs_once_a_stride(stride_s):
 @pytest.mark.parametrize("std", [0.3, 0.005], ids=["unsure", "sure"])
 def test_it_recovers_from_a_start_forty_points_off(profile, truth, belief, std):
     loaded, state = load_profile(profile), State.empty(1)
-    state.packs[0] = (loaded.card.capacity_ah, 1, 1.0)
+    state.packs[0] = (loaded.card.capacity_ah, 1, 0)
     fusion.begin(state.filters[0], loaded.tuning, belief, std)
     fleet = new_fleet(profile)
     fleet.restore({"a": state.save(0, loaded)})
@@ -72,7 +72,7 @@ def test_a_failed_update_resets_that_pack_alone_and_says_so():
     telemetry = pl.concat([simulated(lively(1500), "a"), simulated(lively(1500, 1), "b")]).sort("time", "pack_id")
     fleet, profile, state = new_fleet(), load_profile("nmc"), State.empty(1)
     fleet.step(telemetry[:1000])
-    state.packs[0] = (2.781, 1, 1.0)
+    state.packs[0] = (2.781, 1, 0)
     state.restore(0, profile, fleet.save()["a"])
     state.filters["root"][0, 3, 1] = np.nan
     fleet.restore({"a": state.save(0, profile)})

@@ -43,7 +43,7 @@ def test_cells_of_another_size_have_a_wide_band_until_a_deep_cycle_bears_the_pro
 
 
 def test_a_voltage_sensor_that_recovers_clears_its_flag():
-    estimates = estimated(replaced(simulated(lively(2400)), "voltage_v", np.arange(600, 900), 0.0))
+    estimates = estimated(replaced(simulated(lively(2400)), "voltage_v", np.arange(600, 900), 5.2))
     assert estimates["profile_mismatch"][899]
     assert estimates["profile_fit"][-1] == "fits"
 

@@ -6,13 +6,12 @@ import sqlite3
 from contextlib import closing
 
 import numpy as np
+import polars as pl
 import pytest
 from support import estimated, lively, new_fleet, simulated
 
 from packtwin import Fleet, FleetSettings, InputError, TwinStore
-from packtwin.estimators import fusion
 from packtwin.twin.profile import SHIPPED, load_profile, save_profile
-from packtwin.twin.state import State
 
 
 @pytest.fixture
@@ -118,14 +117,13 @@ def test_state_from_another_profile_carries_over_its_soc_and_its_clock(folder):
 
 
 def test_state_from_another_profile_carries_over_the_capacity_that_was_learnt(folder):
-    def gain_under(fleet, profile):
-        state = State.empty(1)
-        state.packs[0] = (3.1, 1, 3.1 / 2.781)
-        state.restore(0, load_profile(profile), fleet.save()["a"])
-        return state.filters["mean"][0, fusion.GAIN]
-
-    fleet = new_fleet("nmc", 3.1)
-    fleet.step(simulated(np.tile(np.repeat([-0.5, 0.5], 5000), 2), soc=0.9))
+    before = new_fleet("nmc", 3.2)
+    before.step(simulated(np.tile(np.repeat([-0.5, 0.5], 6000), 2), soc=0.95))
     edit_json(folder / "cell.json", hysteresis_width=0.04)
-    assert gain_under(fleet, folder) == pytest.approx(gain_under(fleet, "nmc"))
-    assert gain_under(fleet, folder) == pytest.approx(3.1 / 2.781, abs=0.03)
+    after = Fleet(FleetSettings.uniform(folder, 3.0))
+    after.restore(before.save())
+    after.step(simulated([0.0] * 20, soc=0.9).with_columns(pl.col("time") + 25_000))
+    old, new = before.twins()["a"].health, after.twins()["a"].health
+    assert old.capacity_ah == pytest.approx(2.781, abs=0.06)
+    assert (new.capacity_ah, new.discharged_kwh) == pytest.approx((old.capacity_ah, old.discharged_kwh))
+    assert new.soh == pytest.approx(old.capacity_ah / 3.0)

@@ -51,6 +51,7 @@ class CellModel(NamedTuple):
     self_heating: Floats  # (temperature): H
     temperature_low_c: float
     hysteresis_width: float
+    sustained_c: Floats  # (2, 2): the least and the most current that the recordings held in each slow branch
 
 
 def soc_grid() -> Floats:
@@ -157,6 +158,33 @@ def shift_drives(shifted: Floats, drives: Floats, current_c: float, branch_c: Fl
     for k, bend_c in enumerate(SATURATION_C):
         j = FIRST_BRANCH + BRANCHES + k
         shifted[j] += (branch_c[k - 1] if k else current_c) / (1.0 + 0.5 * (drives[j] / bend_c) ** 2)
+
+
+@compiled
+def take_off_untried(cell: CellModel, drives: Floats, share: float) -> bool:
+    """Lessen the slow drives by this share of what goes beyond the recordings. Whether anything does.
+
+    The model carries on in a straight line there, and a real cell under a long, steady load need not.
+    """
+    untried = False
+    for k in range(QUICK_BRANCHES, BRANCHES):
+        j, column = FIRST_BRANCH + k, k - QUICK_BRANCHES
+        beyond_c = drives[j] - clip(drives[j], cell.sustained_c[0, column], cell.sustained_c[1, column])
+        if beyond_c:
+            drives[j], untried = drives[j] - share * beyond_c, True
+            if k + 1 < len(SATURATION_C):
+                drives[j + BRANCHES + 1] = SATURATION_C[k + 1] * math.asinh(drives[j] / SATURATION_C[k + 1])
+    return untried
+
+
+@compiled
+def untried_error(cell: CellModel, soc: float, temperature_c: float, drives: Floats, hysteresis: float) -> float:
+    """The model's further error under a load that is held for longer than in any recording."""
+    lessened = drives.copy()
+    if not take_off_untried(cell, lessened, 0.6):
+        return 0.0
+    as_modelled_v = voltage(cell, soc, temperature_c, drives, hysteresis, 1.0)
+    return abs(as_modelled_v - voltage(cell, soc, temperature_c, lessened, hysteresis, 1.0))
 
 
 @compiled

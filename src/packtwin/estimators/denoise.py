@@ -42,6 +42,8 @@ def denoise(denoisers: Records, samples: Records) -> Records:
     smooth = samples.copy()
     for i in range(len(smooth)):
         sample = smooth[i]
+        if sample.early:
+            continue
         state = denoisers[sample.pack]
         sample.current_c, stepped = _filter(state, CURRENT, sample.time_s, sample.current_c, False)
         sample.voltage_v, _ = _filter(state, VOLTAGE, sample.time_s, sample.voltage_v, stepped)

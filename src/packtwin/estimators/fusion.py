@@ -2,7 +2,7 @@
 
 With q the charge counted in a tick of t hours, the process is
 
-    soc += gain (q - offset t)            gain: declared capacity over real capacity
+    soc += gain (q - offset t)            gain: the capacity in use over the real one
     e_k  = a_k e_k - (1 - a_k) offset     e_k: what the counter has wrong in slow RC branch k
     h    = clip(h + d(soc) / width)
     b    = rho b + noise                  for each of the two biases
@@ -30,6 +30,7 @@ from packtwin.estimators.cell import (
     model_error,
     move_hysteresis,
     shift_drives,
+    untried_error,
     voltage,
 )
 from packtwin.estimators.compiled import Floats, Record, Records, clip, compiled
@@ -45,6 +46,7 @@ STD_FLOOR = 0.002
 OFFSET_STD_C, OFFSET_WALK_C = 0.016, 0.0005
 GAIN_STD, GAIN_WALK = 0.05, 0.001
 """Walks are for an hour."""
+SURE_CAPACITY_STD = 0.025
 SIDE_SHARE = 0.6
 RATIO_TAU_S = 600.0
 BIAS_TAU_S = 4 * 3600.0
@@ -80,6 +82,7 @@ BELIEF = np.dtype(
         ("soc", "f8"),
         ("soc_std", "f8"),
         ("offset_c", "f8"),
+        ("offset_std_c", "f8"),
         ("gain", "f8"),
         ("network_soc", "f8"),
         ("residual_v", "f8"),  # measured less modelled, before the update and without the bias
@@ -124,6 +127,15 @@ def begin(state: Record, tuning: Tuning, soc: float, soc_std: float) -> None:
     state.root[OFFSET, OFFSET] = OFFSET_STD_C
     state.mean[GAIN], state.root[GAIN, GAIN] = 1.0, GAIN_STD
     _forget_cell(state, tuning)
+
+
+@compiled
+def _take_capacity(state: Record, tick: Record) -> None:
+    """The tick is in a new capacity. A sure one replaces what the gain had made of the old."""
+    state.mean[GAIN] /= tick.rescaled
+    state.mean[OFFSET] *= tick.rescaled
+    if 0.0 < tick.capacity_std < SURE_CAPACITY_STD:
+        _forget(state, GAIN, 1.0, math.hypot(tick.capacity_std, 0.015))
 
 
 @compiled
@@ -210,6 +222,7 @@ def _take_voltage(
     points = srukf.sigma_points(state.mean, state.root)
     expected, branch_c, drives = np.empty(len(points)), np.empty(BRANCHES), np.empty(DRIVES)
     error_v = max(model_error(cell, state.mean[SOC], tick.temperature_c, tick.hysteresis), reading.error_v)
+    error_v = max(error_v, untried_error(cell, state.mean[SOC], tick.temperature_c, tick.drives, tick.hysteresis))
     for i in range(len(points)):
         for k in range(BRANCHES):
             branch_c[k] = -points[i, OFFSET] if k < FIRST_SLOW else points[i, SLOW + k - FIRST_SLOW]
@@ -276,6 +289,7 @@ def fuse(
         guess = 0.5 if math.isnan(guess) else clip(guess, 0.0, 1.0)
         if not state.started:
             begin(state, tuning, guess, UNKNOWN_STD)
+        _take_capacity(state, ticks[i])
         if not _advance(state, cell, tuning, ticks[i], readings[i], answers[i], belief):
             begin(state, tuning, guess, UNKNOWN_STD)
             belief.failed, belief.residual_v = 1, 0.0
@@ -283,5 +297,8 @@ def fuse(
         # Both measurements come from the same sensors, so the filter cannot be far surer than the network.
         std = math.sqrt(state.root[SOC, SOC] ** 2 + (0.6 * state.network_std) ** 2 + STD_FLOOR**2)
         belief.soc_std = tuning.std_scale * std
-        belief.network_soc = state.network_soc
+        belief.network_soc, belief.offset_std_c = (
+            state.network_soc,
+            math.sqrt(srukf.covariance(state.root, OFFSET, OFFSET)),
+        )
     return beliefs

@@ -178,5 +178,5 @@ def judge_fit(
             judge.evidence[kind] += change * (rise if change > 0.0 else falling)
         # Charge proves nothing if no voltage came with it, or if it may be only the sensor's offset.
         moved = 0.0 if reading.quiet or math.isnan(reading.soc) else tick.charge
-        _decide(judge, moved, not SIZE_LIMITS[0] < packs[tick.pack].size_ratio < SIZE_LIMITS[1], judgements[i])
+        _decide(judge, moved, packs[tick.pack].foreign_size > 0, judgements[i])
     return judgements

@@ -21,6 +21,7 @@ from packtwin.estimators.cell import (
     CellModel,
     model_error,
     shift_drives,
+    untried_error,
     voltage,
     voltage_parts,
 )
@@ -163,6 +164,7 @@ def _look_up(
     reading.ratio_v = (ratio - 1.0) * quick_v
     reading.past_v = slow_v + ratio * quick_v - voltage(cell, soc, temperature_c, tick.drives, tick.hysteresis, ratio)
     reading.error_v = math.hypot(model_error(cell, soc, temperature_c, hysteresis), 0.02 * reading.load_v)
+    reading.error_v = math.hypot(reading.error_v, untried_error(cell, soc, temperature_c, drives, hysteresis))
     doubt_v = math.sqrt(reading.error_v**2 + (0.4 * reading.past_v) ** 2 + (0.005 * tick.hysteresis_doubt) ** 2)
     low = _invert(cell, temperature_c, drives, hysteresis, ratio, tick.voltage_v - doubt_v)
     high = _invert(cell, temperature_c, drives, hysteresis, ratio, tick.voltage_v + doubt_v)
@@ -185,6 +187,9 @@ def read_ticks(readers: Records, cell: CellModel, ticks: Records) -> Records:
         reader = readers[tick.pack]
         if not reader.ratio:
             reader.ratio, reader.ratio_std, reader.quiet_c = 1.0, RATIO_STD, math.nan
+        if tick.rescaled != 1.0:
+            reader.ratio, reader.quiet_c = reader.ratio / tick.rescaled, reader.quiet_c * tick.rescaled
+            reader.has_last = 0
         if tick.restart:
             reader.has_last, reader.past_share = 0, 0.8
             reader.early_charge = reader.early_s = reader.quiet_s = reader.quiet_sum = 0.0

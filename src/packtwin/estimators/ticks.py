@@ -10,10 +10,9 @@ import numpy as np
 
 from packtwin.estimators.cell import BRANCHES, DRIVES, LAGS, fill_drives, move_hysteresis, relax
 from packtwin.estimators.compiled import Floats, Record, Records, compiled
+from packtwin.estimators.samples import GAP_S
 
 STRIDE_S = 16.0
-GAP_S = 300.0
-"""No charge is counted once the current has been unknown for this long."""
 UNSEEN_CURRENT_C = 0.3
 """The least current to allow for while none is seen."""
 ASSUMED_TEMPERATURE_C = 25.0
@@ -41,6 +40,9 @@ TICK = np.dtype(
         ("hysteresis_doubt", "f8"),
         ("age_s", "f8"),  # since the restart
         ("period_s", "f8"),
+        # Set by the capacity's feedback.
+        ("rescaled", "f8"),  # what C-rates have been multiplied by since the last tick
+        ("capacity_std", "f8"),  # as a share, if the capacity has just been worked out; else 0
     ]
 )
 
@@ -157,6 +159,7 @@ def _close(counter: Record, tick: Record) -> None:
     tick.hysteresis = (counter.hysteresis[1] + counter.hysteresis[0]) / 2
     tick.hysteresis_doubt = (counter.hysteresis[1] - counter.hysteresis[0]) / 2
     tick.restart, tick.age_s, tick.period_s = counter.restart, counter.age_s, counter.period_s
+    tick.rescaled, tick.capacity_std = 1.0, 0.0
     counter.restart = 0
     counter.elapsed_s = counter.counted_s = counter.charge = counter.charge_variance = 0.0
     _clear_means(counter)
@@ -174,6 +177,14 @@ def gather_ticks(
         sample = smooth[i]
         counter = counters[sample.pack]
         step_s = sample.time_s - counter.time_s if counter.started else 1.0
+        progress[i].pack, progress[i].tick = sample.pack, -1
+        if sample.early:
+            _copy_count(counter, progress[i])
+            current_c = counter.raw_current_c if math.isnan(sample.current_c) else sample.current_c
+            if counter.blind_s + step_s <= GAP_S:
+                progress[i].charge += (counter.raw_current_c + current_c) / 2 * step_s / 3600.0
+                progress[i].counted_s += step_s
+            continue
         if counter.started:
             _count(counter, step_s, raw[i].current_c, sample.current_c, hysteresis_width)
         else:
@@ -194,7 +205,6 @@ def gather_ticks(
         if not math.isnan(sample.voltage_v + sample.current_c):
             _add_to_means(counter, sample, min(step_s, stride_s), drives)
 
-        progress[i].pack, progress[i].tick = sample.pack, -1
         # The millisecond keeps rounding in a time stamp from moving a tick by a whole sample.
         late_s = 0.001 + (0.0 if counter.restart else sample.time_s - counter.due_s)
         if late_s >= 0.0:

@@ -11,7 +11,7 @@ import polars as pl
 
 from packtwin.errors import InputError
 from packtwin.estimators.compiled import Floats
-from packtwin.estimators.screening import LEAP_S
+from packtwin.estimators.ordering import LEAP_S
 from packtwin.replay.files import BATCH_ROWS, Account, ReadOptions, Recording, open_recordings
 from packtwin.replay.files.account import DROPPED
 

@@ -1,6 +1,8 @@
 """Write tables to CSV or Parquet as they come. The file appears whole or not at all."""
 
 import os
+from collections.abc import Iterable
+from itertools import chain
 from pathlib import Path
 from types import TracebackType
 from typing import Self
@@ -12,6 +14,33 @@ from packtwin.errors import InputError
 
 _GROUP_ROWS = 65_536
 _FORMULA = r"^([=+\-@\t\r])"
+
+
+def as_csv(table: pl.DataFrame, include_header: bool) -> str:
+    """An apostrophe keeps a spreadsheet from running any text as a formula."""
+    table = table.with_columns(pl.col(pl.List(pl.String)).list.join(" "))
+    table = table.with_columns(pl.col(pl.String).str.replace(_FORMULA, "'$1"))
+    return table.write_csv(include_header=include_header, datetime_format="%Y-%m-%dT%H:%M:%S%.6fZ")
+
+
+def check_distinct(inputs: Iterable[Path], outputs: Iterable[Path]) -> None:
+    taken = {path.resolve() for path in inputs}
+    for path in outputs:
+        if path.resolve() in taken:
+            raise InputError(
+                f"{path} would be overwritten, and this command also needs it. Give the output another name."
+            )
+        taken.add(path.resolve())
+
+
+def write_tables(path: Path, tables: Iterable[pl.DataFrame]) -> int:
+    """One table or more, with the same columns. Returns the number of rows."""
+    rest, rows = iter(tables), 0
+    with TableWriter(path, (first := next(rest)).clear()) as writer:
+        for table in chain([first], rest):
+            writer.write(table)
+            rows += len(table)
+    return rows
 
 
 class TableWriter:
@@ -32,7 +61,7 @@ class TableWriter:
                 self._file, empty.to_arrow().schema, use_dictionary=["pack_id", "profile_fit"]
             )
         else:
-            self._file.write(empty.write_csv().encode())
+            self._file.write(as_csv(empty, include_header=True).encode())
 
     def write(self, table: pl.DataFrame) -> None:
         if len(table):
@@ -48,9 +77,7 @@ class TableWriter:
         if self._parquet:
             self._parquet.write_table(table.to_arrow())
         else:
-            # The apostrophe keeps a spreadsheet from running an id as a formula.
-            table = table.with_columns(pl.col("^pack_id$").str.replace(_FORMULA, "'$1"))
-            self._file.write(table.write_csv(include_header=False, datetime_format="%Y-%m-%dT%H:%M:%S%.6fZ").encode())
+            self._file.write(as_csv(table, include_header=False).encode())
 
     def __enter__(self) -> Self:
         return self

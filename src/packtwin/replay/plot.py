@@ -6,20 +6,24 @@ import numpy as np
 import polars as pl
 
 from packtwin.errors import InputError
-from packtwin.estimators.ticks import GAP_S
+from packtwin.estimators.samples import GAP_S
 
 MOST_PACKS = 8
 MOST_POINTS = 4000
 SUFFIXES = (".png", ".svg", ".pdf")
 
 
+def check_plot_path(path: Path) -> None:
+    if path.suffix.lower() not in SUFFIXES or path.is_dir():
+        raise InputError(f"{path}: the plot must be a file whose name ends in one of {', '.join(SUFFIXES)}.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+
+
 class SocPlot:
     """Keeps every n-th estimate of a pack, and doubles n as the replay goes on, so memory stays bounded."""
 
     def __init__(self, path: Path) -> None:
-        if path.suffix.lower() not in SUFFIXES or path.is_dir():
-            raise InputError(f"{path}: the plot must be a file whose name ends in one of {', '.join(SUFFIXES)}.")
-        path.parent.mkdir(parents=True, exist_ok=True)
+        check_plot_path(path)
         self._path = path
         self._traces: dict[str, tuple[pl.DataFrame, int, int]] = {}  # points, every how many, samples seen
 

@@ -4,18 +4,25 @@ import math
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
 
 import polars as pl
 
 from packtwin.errors import InputError
+from packtwin.replay.files import Account, ReadOptions
 from packtwin.replay.merge import Playlist
-from packtwin.replay.output import TableWriter
+from packtwin.replay.output import TableWriter, check_distinct
 from packtwin.replay.plot import SocPlot
+from packtwin.twin.alerts import AlertEvent
+from packtwin.twin.book import AlertBook
+from packtwin.twin.database import Database
 from packtwin.twin.fleet import Fleet
-from packtwin.twin.store import TwinStore
+from packtwin.twin.health import Health
+from packtwin.twin.outcome import Outcome
+from packtwin.twin.store import store_health, store_twins, stored_states
+from packtwin.twin.tables import models_table, schema_of
 from packtwin.twin.telemetry import REQUIRED
 from packtwin.twin.twin import Twin
 
@@ -30,9 +37,15 @@ class ReplaySummary:
     """The packs that the profile failed to fit at any time, with the latest kind of evidence."""
     damaged_states: dict[str, str]
     """The packs that started afresh because their stored state could not be read."""
+    alerts: dict[str, int]
+    """How many of each kind were raised, by the rules that need only one pack's samples."""
     rmse_points: float | None
     within_2_std: float | None
     """These two are against `soc_ref`, where the recordings have it."""
+    accounts: list[Account]
+    """What was understood of each file."""
+    passed_over: list[str]
+    """Why files in the folders were not played."""
     stopped: bool
     seconds: float
 
@@ -41,6 +54,7 @@ class _Tally:
     def __init__(self) -> None:
         self.packs: set[str] = set()
         self.mismatched: dict[str, str] = {}
+        self.alerts: Counter[str] = Counter()
         self.labelled, self.covered, self.squares = 0, 0, 0.0
 
     def add(self, estimates: pl.DataFrame) -> None:
@@ -54,21 +68,35 @@ class _Tally:
         self.squares += float((error**2).sum())
 
 
-def _check_distinct(inputs: list[Path], outputs: list[Path]) -> None:
-    taken = {path.resolve() for path in inputs}
-    for path in outputs:
-        if path.resolve() in taken:
-            raise InputError(
-                f"{path} would be overwritten, and this replay also needs it. Give the output another name."
-            )
-        taken.add(path.resolve())
+class _Outputs:
+    """The files and the store that take each outcome."""
+
+    def __init__(self, stack: ExitStack, fleet: Fleet, database: Database | None, *paths: str | Path | None) -> None:
+        empty = fleet.step({name: [] for name in REQUIRED}).drop("input_row")
+        empties = (empty, schema_of(Health).to_frame(), schema_of(AlertEvent).to_frame())
+        self._estimates, self._health, self._alerts = (
+            stack.enter_context(TableWriter(Path(path), empty)) if path else None
+            for path, empty in zip(paths, empties, strict=True)
+        )
+        self._database = database
+
+    def write(self, outcome: Outcome) -> None:
+        if self._estimates:
+            self._estimates.write(outcome.estimates.drop("input_row"))
+        if self._health and outcome.health:
+            self._health.write(models_table(Health, outcome.health))
+        if self._alerts and outcome.alerts:
+            self._alerts.write(models_table(AlertEvent, outcome.alerts))
+        if self._database:
+            store_health(self._database, outcome.health)
+            AlertBook(self._database).record(outcome.alerts)
 
 
 def _check_any_used(counts: Counter[str]) -> None:
     """Samples that a store has seen before are no mistake. Nothing usable at all is."""
     if not counts["accepted"] + counts["duplicate"] + counts["out_of_order"]:
         reasons = ", ".join(f"{name.replace('_', ' ')}: {count:,}" for name, count in counts.items() if count)
-        advice = " Time must be ISO 8601 or Unix seconds, not milliseconds." if counts["bad_time"] else ""
+        advice = " Check --time-unit and --time-format." if counts["bad_time"] else ""
         advice += " No pattern in the fleet file matches these packs." if counts["unknown_pack"] else ""
         raise InputError(f"No sample could be used ({reasons or 'the recordings have no rows'}).{advice}")
 
@@ -78,37 +106,40 @@ def replay_files(
     fleet: Fleet,
     *,
     out: str | Path | None = None,
+    health_out: str | Path | None = None,
+    alerts_out: str | Path | None = None,
     plot: str | Path | None = None,
     store: str | Path | None = None,
     speed: float | None = None,
+    reading: ReadOptions | None = None,
     on_progress: Callable[[float], None] = lambda share: None,
     should_stop: Callable[[], bool] = lambda: False,
 ) -> ReplaySummary:
     """Run recordings through a fleet, merged by time, in bounded memory.
 
-    The store is written last, so it never claims a sample whose estimate is missing from `out`. After an error
+    The store is committed last, so it never claims a sample whose estimate is missing from `out`. After an error
     both are as they were, and the same replay can be run again. A replay that is told to stop keeps what it did.
     """
     began = time.monotonic()
     paths = [Path(file) for file in ([files] if isinstance(files, str | Path) else files)]
-    _check_distinct(paths, [Path(path) for path in (out, plot, store) if path])
-    playlist = Playlist(paths, speed)
+    playlist = Playlist(paths, speed, reading)
+    check_distinct(playlist.paths, [Path(path) for path in (out, health_out, alerts_out, plot, store) if path])
     picture, tally, stopped = SocPlot(Path(plot)) if plot else None, _Tally(), False
 
-    with ExitStack() as closing:
-        twin_store = closing.enter_context(TwinStore(store)) if store else None
-        damaged = fleet.restore(twin_store.states()) if twin_store else {}
+    with ExitStack() as storing:
+        database = storing.enter_context(closing(Database(store))) if store else None
+        if database:
+            storing.enter_context(database.transaction())
+        damaged = fleet.restore(stored_states(database)) if database else {}
         counts = Counter({name: -count for name, count in fleet.counts().items()})
         with ExitStack() as writing:
-            empty = fleet.step({name: [] for name in REQUIRED}).drop("input_row")
-            writer = writing.enter_context(TableWriter(Path(out), empty)) if out else None
+            outputs = _Outputs(writing, fleet, database, out, health_out, alerts_out)
             for batch in playlist:
                 if stopped := should_stop():
                     break
-                estimates = fleet.step(batch)
-                if writer:
-                    writer.write(estimates.drop("input_row"))
-                estimates = estimates.with_columns(batch["soc_ref"].gather(estimates["input_row"]))
+                outputs.write(outcome := fleet.run(batch))
+                estimates = outcome.estimates.with_columns(batch["soc_ref"].gather(outcome.estimates["input_row"]))
+                tally.alerts.update(event.kind for event in outcome.alerts if event.event == "raised")
                 tally.add(estimates)
                 if picture:
                     picture.add(estimates)
@@ -119,16 +150,19 @@ def replay_files(
         if picture:
             picture.save()
         twins = fleet.twins(sorted(tally.packs))
-        if twin_store:
-            twin_store.write(twins, fleet.save(twins))
+        if database:
+            store_twins(database, twins, fleet.save(twins))
 
     return ReplaySummary(
         twins=twins,
         counts=dict(counts),
         mismatched=tally.mismatched,
         damaged_states=damaged,
+        alerts=dict(tally.alerts),
         rmse_points=100 * math.sqrt(tally.squares / tally.labelled) if tally.labelled else None,
         within_2_std=tally.covered / tally.labelled if tally.labelled else None,
+        accounts=playlist.accounts,
+        passed_over=playlist.passed_over,
         stopped=stopped,
         seconds=time.monotonic() - began,
     )

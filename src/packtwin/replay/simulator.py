@@ -2,7 +2,16 @@
 
 import numpy as np
 
-from packtwin.estimators.cell import DRIVES, LAGS, CellModel, fill_drives, move_hysteresis, relax, voltage_parts
+from packtwin.estimators.cell import (
+    DRIVES,
+    LAGS,
+    CellModel,
+    fill_drives,
+    move_hysteresis,
+    relax,
+    take_off_untried,
+    voltage_parts,
+)
 from packtwin.estimators.compiled import Floats, clip, compiled
 
 
@@ -16,8 +25,12 @@ def simulate_cell(
     hysteresis: float,
     resistance_ratio: float,
     limits_v: tuple[float, float],
+    untried_less: float,
 ) -> Floats:
-    """Shape (3, samples): voltage, current in C-rate, and SOC, from a rested start."""
+    """Shape (3, samples): voltage, current in C-rate, and SOC, from a rested start.
+
+    `untried_less` is the share by which the cell answers less than the model to loads that no recording held.
+    """
     history = np.empty((3, len(power_c)))
     lags, drives = np.zeros(LAGS), np.zeros(DRIVES)
     nominal_v = voltage_v = voltage_parts(cell, 0.5, 25.0, drives, 0.0)[0]
@@ -25,6 +38,7 @@ def simulate_cell(
     for i in range(len(power_c)):
         # The most current that keeps the voltage inside its limits, by the slope of the model at this moment.
         fill_drives(drives, current_c, lags)
+        take_off_untried(cell, drives, untried_less)
         slow_v, quick_v = voltage_parts(cell, soc, temperature_c[i], drives, hysteresis)
         fill_drives(drives, current_c + 0.05, lags)
         slope_v = (
@@ -40,6 +54,7 @@ def simulate_cell(
         soc, current_c = soc + moved, next_c
         hysteresis = move_hysteresis(hysteresis, moved, cell.hysteresis_width)
         fill_drives(drives, current_c, lags)
+        take_off_untried(cell, drives, untried_less)
         slow_v, quick_v = voltage_parts(cell, soc, temperature_c[i], drives, hysteresis)
         voltage_v = clip(slow_v + resistance_ratio * quick_v, 0.8 * limits_v[0], 1.1 * limits_v[1])
         history[0, i], history[1, i], history[2, i] = voltage_v, current_c, soc

@@ -15,9 +15,8 @@ from faust.types import TP
 
 from packtwin.streams.outbox import Origin
 from packtwin.streams.settings import KafkaSettings
-from packtwin.streams.topics import CHECKPOINTS, FRAMES
+from packtwin.streams.topics import CHECKPOINTS, ESTIMATOR_GROUP, FRAMES
 
-GROUP = "estimator"
 QUEUED_FRAMES = 16
 
 
@@ -42,7 +41,7 @@ class FaustApp:
     ) -> None:
         self._topic = kafka.name(FRAMES)
         self._app: Any = faust.App(
-            kafka.name(GROUP),
+            kafka.name(ESTIMATOR_GROUP),
             broker=[f"kafka://{server}" for server in kafka.servers.split(",")],
             broker_credentials=_credentials(kafka),
             broker_session_timeout=kafka.session_timeout_s,

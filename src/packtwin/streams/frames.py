@@ -1,8 +1,8 @@
 """Frames: many samples as one columnar message, on the partition that holds their packs' state.
 
-Version 1, little-endian: "PTFR", the version (2 bytes), the sample count (4) and the length of the ids (4); the
-distinct pack ids as a JSON array; each sample's index into those (4 each); then the columns time, voltage,
-current and temperature as doubles, with NaN for no value.
+Version 1, little-endian: "PTFR", the version (2 bytes), the sample count (4), the length of the ids (4) and a bit
+for each of `_COLUMNS` that is present (2); the distinct pack ids as a JSON array; each sample's index into those
+(4 each); then the columns that are present as doubles, with NaN for no value.
 """
 
 import json
@@ -14,13 +14,14 @@ import numpy as np
 import polars as pl
 
 from packtwin.errors import wrong_version
-from packtwin.streams.decode import Sample
 from packtwin.streams.topics import LARGEST_SENT
+from packtwin.twin.decode import Sample
+from packtwin.twin.telemetry import MEASURED, REQUIRED
 
 FORMAT_VERSION = 1
 MOST_SAMPLES = 16_384
-_HEADER = struct.Struct("<HII")
-_COLUMNS = ("time", "voltage_v", "current_a", "temperature_c")
+_HEADER = struct.Struct("<HIIH")
+_COLUMNS = ("time", *MEASURED)
 _MARK = b"PTFR"
 
 
@@ -40,8 +41,12 @@ def encode_frames(samples: Sequence[Sample]) -> Iterator[bytes]:
         numbers = {pack_id: number for number, pack_id in enumerate(dict.fromkeys(pack_ids))}
         names = json.dumps(list(numbers), ensure_ascii=False).encode()
         index = np.array([numbers[pack_id] for pack_id in pack_ids], dtype="<u4")
-        header = _HEADER.pack(FORMAT_VERSION, len(samples), len(names))
-        frame = b"".join([_MARK, header, names, index.tobytes(), np.array(columns, dtype="<f8").tobytes()])
+        present = [
+            bit for bit, column in enumerate(columns) if _COLUMNS[bit] in REQUIRED or column.count(None) < len(column)
+        ]
+        header = _HEADER.pack(FORMAT_VERSION, len(samples), len(names), sum(1 << bit for bit in present))
+        values = np.array([columns[bit] for bit in present], dtype="<f8")
+        frame = b"".join([_MARK, header, names, index.tobytes(), values.tobytes()])
         if len(frame) <= LARGEST_SENT:
             yield frame
             return
@@ -53,13 +58,16 @@ def decode_frame(frame: bytes | None) -> pl.DataFrame:
     start = len(_MARK) + _HEADER.size
     if frame is None or len(frame) < start or not frame.startswith(_MARK):
         raise DamagedFrameError("it is not a frame; send telemetry to the telemetry topic")
-    version, count, names_length = _HEADER.unpack_from(frame, len(_MARK))
+    version, count, names_length, bits = _HEADER.unpack_from(frame, len(_MARK))
     if version != FORMAT_VERSION:
         raise wrong_version("A frame", version, FORMAT_VERSION)
     try:
         pack_ids = pl.Series("pack_id", json.loads(frame[start : start + names_length]), dtype=pl.String).fill_null("")
         index = np.frombuffer(frame, "<u4", count, start + names_length)
-        columns = np.frombuffer(frame, "<f8", 4 * count, start + names_length + 4 * count).reshape(4, count)
-        return pl.DataFrame({"pack_id": pack_ids.gather(index), **dict(zip(_COLUMNS, columns, strict=True))})
+        names = [name for bit, name in enumerate(_COLUMNS) if bits >> bit & 1 or name in REQUIRED]
+        columns = np.frombuffer(frame, "<f8", len(names) * count, start + names_length + 4 * count).reshape(
+            len(names), count
+        )
+        return pl.DataFrame({"pack_id": pack_ids.gather(index), **dict(zip(names, columns, strict=True))})
     except (ValueError, TypeError, RecursionError, pl.exceptions.PolarsError) as error:
         raise DamagedFrameError(str(error)) from error

@@ -13,12 +13,12 @@ from operator import itemgetter
 
 from aiokafka import TopicPartition
 
-from packtwin.streams.decode import Fault, Sample, decode
 from packtwin.streams.frames import encode_frames, partition_of
 from packtwin.streams.inbox import Inbox, Message, origin_of
 from packtwin.streams.monitor import REJECTS
 from packtwin.streams.outbox import Outbox, Outgoing, dead_letters
 from packtwin.streams.topics import FRAMES
+from packtwin.twin.decode import Fault, Sample, decode
 
 MOST_MESSAGES = 20_000
 HELD_BYTES = 4 << 20

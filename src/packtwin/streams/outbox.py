@@ -9,7 +9,8 @@ from typing import NamedTuple, Self
 from aiokafka import AIOKafkaProducer
 
 from packtwin.streams.settings import KafkaSettings
-from packtwin.streams.topics import DEAD_LETTER
+from packtwin.streams.topics import ALERTS, DEAD_LETTER
+from packtwin.twin.alerts import AlertEvent
 from packtwin.twin.messages import DeadLetter
 
 _PART_BYTES = 600_000
@@ -51,6 +52,10 @@ def dead_letters(origin: Origin, original: bytes | None, reason: str, detail: st
             parts=len(starts),
         )
         yield Outgoing(DEAD_LETTER, letter.model_dump_json().encode(), source.encode())
+
+
+def alert_message(event: AlertEvent) -> Outgoing:
+    return Outgoing(ALERTS, event.model_dump_json().encode(), event.alert_id.encode())
 
 
 class Outbox:

@@ -11,13 +11,14 @@ import polars as pl
 from kafka import KafkaProducer
 from kafka.errors import KafkaError
 
+from packtwin.replay.files import Account, ReadOptions
 from packtwin.replay.merge import Playlist
 from packtwin.streams.settings import KafkaSettings
 from packtwin.streams.topics import TELEMETRY, ensure_topics, explained
+from packtwin.twin.telemetry import MEASURED, REQUIRED
 
 MOST_UNCONFIRMED = 20_000
 DELIVERY_TIMEOUT_MS = 120_000
-_FIELDS = ("pack_id", "time", "voltage_v", "current_a", "temperature_c")
 
 
 @dataclass
@@ -26,6 +27,8 @@ class Sent:
     confirmed: int = 0
     failures: Counter[str] = field(default_factory=Counter)
     malformed_rows: int = 0
+    accounts: list[Account] = field(default_factory=list)
+    passed_over: list[str] = field(default_factory=list)
     stopped: bool = False
 
     def _confirm(self, _: object) -> None:
@@ -63,27 +66,48 @@ def send_files(
     shift_to_now: bool,
     on_progress: Callable[[float], None],
     should_stop: Callable[[], bool],
+    reading: ReadOptions | None = None,
 ) -> Sent:
+    playlist = Playlist(files, speed, reading)
+
+    def watched() -> Iterator[pl.DataFrame]:
+        for batch in playlist:
+            yield batch
+            on_progress(playlist.share_read)
+
+    sent = send_tables(_copied(_shifted_to_now(watched()) if shift_to_now else watched(), copies), kafka, should_stop)
+    sent.malformed_rows, sent.accounts, sent.passed_over = (
+        playlist.malformed_rows,
+        playlist.accounts,
+        playlist.passed_over,
+    )
+    return sent
+
+
+def _messages(batch: pl.DataFrame) -> list[bytes]:
+    """An optional field that no sample of the batch has is left out."""
+    batch = batch.select("pack_id", "time", *MEASURED).fill_nan(None)
+    fields = [column.name for column in batch if column.name in REQUIRED or column.null_count() < len(batch)]
+    return batch.select(fields).write_ndjson().encode().splitlines()
+
+
+def send_tables(batches: Iterable[pl.DataFrame], kafka: KafkaSettings, should_stop: Callable[[], bool]) -> Sent:
     """Stops at the first message that the broker does not confirm, so that what did arrive has no hole in it."""
-    playlist, sent = Playlist(files, speed), Sent()
     ensure_topics(kafka, TELEMETRY)
-    topic = kafka.name(TELEMETRY)
+    topic, sent = kafka.name(TELEMETRY), Sent()
     options = {"linger_ms": 20, "batch_size": 131_072, "delivery_timeout_ms": DELIVERY_TIMEOUT_MS}
     with explained(kafka), closing(KafkaProducer(**kafka.client_options(), **options)) as producer:
-        for batch in _copied(_shifted_to_now(playlist) if shift_to_now else playlist, copies):
+        for batch in batches:
             while sent.offered - sent.confirmed > MOST_UNCONFIRMED and not (sent.failures or should_stop()):
                 time.sleep(0.01)
             sent.stopped = should_stop()
             if sent.stopped or sent.failures:
                 break
-            values = batch.select(_FIELDS).fill_nan(None).write_ndjson().encode().splitlines()
             try:
-                for pack_id, value in zip(batch["pack_id"], values, strict=True):
+                for pack_id, value in zip(batch["pack_id"], _messages(batch), strict=True):
                     sent.offered += 1
                     producer.send(topic, value, pack_id.encode()).add_callback(sent._confirm).add_errback(sent._fail)
             except KafkaError as error:
                 sent._fail(error)
-            on_progress(playlist.share_read)
         producer.flush()
-    sent.malformed_rows = playlist.malformed_rows
     return sent

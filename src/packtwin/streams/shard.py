@@ -3,7 +3,7 @@
 import logging
 import time
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import polars as pl
@@ -11,10 +11,10 @@ import polars as pl
 from packtwin.streams import monitor
 from packtwin.streams.checkpoints import Checkpoint, checkpoint_key, encode_checkpoint, newest_checkpoints
 from packtwin.streams.frames import DamagedFrameError, decode_frame
-from packtwin.streams.outbox import Origin, Outgoing, dead_letters
-from packtwin.streams.topics import CHECKPOINTS, ESTIMATES, LARGEST_SENT
-from packtwin.twin.fleet import PublishingFleet
-from packtwin.twin.messages import estimate_messages
+from packtwin.streams.outbox import Origin, Outgoing, alert_message, dead_letters
+from packtwin.streams.topics import CHECKPOINTS, ESTIMATES, HEALTH, LARGEST_SENT
+from packtwin.twin.fleet import Fleet
+from packtwin.twin.messages import HealthMessage, estimate_messages
 from packtwin.twin.settings import FleetSettings
 
 log = logging.getLogger("packtwin")
@@ -28,7 +28,7 @@ class Estimation:
     """What all workers of a deployment must agree on, for redelivery to repeat the same outputs."""
 
     settings: FleetSettings
-    stride_s: float
+    new_fleet: Callable[[], Fleet]
     estimate_every_s: float
 
 
@@ -40,7 +40,7 @@ class Shard:
         self.partition, self.next_offset, self.committed = partition, next_offset, next_offset
         self.unsaved_since: float | None = None
         self._estimation, self._writer = estimation, uuid.uuid4().hex[:12]
-        self._fleet = PublishingFleet(estimation.settings, stride_s=estimation.stride_s)
+        self._fleet = estimation.new_fleet()
         newest, self._older_keys = newest_checkpoints(records, partition)
         for pack_id in self._fleet.restore({pack_id: saved.state for pack_id, saved in newest.items()}):
             log.warning("the checkpoint of the pack %r is damaged, so its estimate begins afresh", pack_id)
@@ -65,9 +65,14 @@ class Shard:
             samples = samples.filter(~pl.col("pack_id").is_in(list(self._ahead)))
         samples, letters = self._admit(origin, samples)
         with monitor.STEP_TIME.time():
-            estimates = self._fleet.due_estimates(samples, self._estimation.estimate_every_s)
+            outcome = self._fleet.run(samples)
+            estimates, reports = outcome.published(self._estimation.estimate_every_s), outcome.health
         self._count(estimates)
-        return [*letters, *self._messages(estimate_messages(estimates))]
+        health = [
+            Outgoing(HEALTH, HealthMessage.of(report).model_dump_json().encode(), report.pack_id.encode())
+            for report in reports
+        ]
+        return [*letters, *map(alert_message, outcome.alerts), *health, *self._messages(estimate_messages(estimates))]
 
     def _admit(self, origin: Origin, samples: pl.DataFrame) -> tuple[pl.DataFrame, list[Outgoing]]:
         pack_ids = samples["pack_id"].unique(maintain_order=True).to_list()
@@ -93,6 +98,7 @@ class Shard:
     def _count(self, estimates: pl.DataFrame) -> None:
         before, self._counts = self._counts, self._fleet.counts()
         counters = {"accepted": monitor.SAMPLES, "filter_resets": monitor.FILTER_RESETS}
+        counters |= {name: monitor.MENDED.labels(name) for name in ("reordered", "clock_steps")}
         for name, count in self._counts.items():
             (counters.get(name) or monitor.REJECTS.labels(name)).inc(max(count - before[name], 0))
         if self._counts["filter_resets"] > before["filter_resets"]:

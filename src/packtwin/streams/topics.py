@@ -18,14 +18,11 @@ from packtwin.errors import InputError, wrong_version
 from packtwin.streams.service import BrokerError
 from packtwin.streams.settings import KafkaSettings
 
-TELEMETRY, FRAMES, CHECKPOINTS, ESTIMATES, DEAD_LETTER, LAYOUT = (
-    "telemetry",
-    "frames",
-    "checkpoints",
-    "estimates",
-    "dead-letter",
-    "layout",
-)
+TELEMETRY, FRAMES, CHECKPOINTS, LAYOUT = "telemetry", "frames", "checkpoints", "layout"
+ESTIMATES, HEALTH, ALERTS, DEAD_LETTER = "estimates", "health", "alerts", "dead-letter"
+_SINGLE = (ALERTS, DEAD_LETTER)
+"""These have one partition, and so one order."""
+INGEST_GROUP, ESTIMATOR_GROUP = "ingest", "estimator"
 DEFAULT_PARTITIONS = 12
 LARGEST_SENT = 900_000
 """No message that packtwin sends is longer, so all fit under Kafka's default limit."""
@@ -39,6 +36,8 @@ _CONFIGS: dict[str, dict[str, object]] = {
     # Only closed segments are compacted, so small ones keep recovery short.
     CHECKPOINTS: {"cleanup.policy": "compact", "segment.bytes": 16 << 20, "segment.ms": 600_000},
     ESTIMATES: {"cleanup.policy": "delete", "retention.ms": 7 * _DAY_MS},
+    HEALTH: {"cleanup.policy": "delete", "retention.ms": 30 * _DAY_MS},
+    ALERTS: {"cleanup.policy": "delete", "retention.ms": 400 * _DAY_MS},
     DEAD_LETTER: {"cleanup.policy": "delete", "retention.ms": 30 * _DAY_MS},
     LAYOUT: {"cleanup.policy": "compact"},
 }
@@ -110,7 +109,7 @@ def ensure_topics(kafka: KafkaSettings, *topics: str) -> None:
     """For a process that holds no pack state, and so can take any partition count."""
     with explained(kafka), _admin(kafka) as admin:
         for topic in topics:
-            _create(admin, kafka, topic, 1 if topic == DEAD_LETTER else kafka.partitions or DEFAULT_PARTITIONS)
+            _create(admin, kafka, topic, 1 if topic in _SINGLE else kafka.partitions or DEFAULT_PARTITIONS)
 
 
 def ensure_layout(kafka: KafkaSettings) -> int:
@@ -130,6 +129,6 @@ def ensure_layout(kafka: KafkaSettings) -> int:
                 f"The partition counts differ: {', '.join(f'{what} {count}' for what, count in counts.items())}. Packs "
                 "would move away from their saved state. Keep the first count, or start afresh under another --prefix."
             )
-        for topic in (TELEMETRY, ESTIMATES, DEAD_LETTER):
-            _create(admin, kafka, topic, 1 if topic == DEAD_LETTER else partitions)
+        for topic in (TELEMETRY, ESTIMATES, HEALTH, ALERTS, DEAD_LETTER):
+            _create(admin, kafka, topic, 1 if topic in _SINGLE else partitions)
     return partitions

@@ -190,7 +190,7 @@ class _Problem:
         misfit = 5 * np.log1p(((self.rows.voltage_v - predicted_v) / error_v) ** 2 / 4)
         return float(self.rows.weight @ misfit + away @ self.prior @ away)
 
-    def tabulate(self, parameters: Floats, residual_v: Floats) -> CellModel:
+    def tabulate(self, parameters: Floats, residual_v: Floats, sustained_c: Floats) -> CellModel:
         curve, shift, hysteresis, resistance, diffusion = self.split(parameters)
         nodes_c = np.arange(self.nodes_c[0], self.nodes_c[-1] + 1, model.TEMPERATURE_STEP_C)
         temperature_c, soc = (axis.ravel() for axis in np.meshgrid(nodes_c, model.soc_grid(), indexing="ij"))
@@ -211,6 +211,7 @@ class _Problem:
             self_heating=thermal[:, BRANCHES].copy(),
             temperature_low_c=float(nodes_c[0]),
             hysteresis_width=HYSTERESIS_WIDTH,
+            sustained_c=sustained_c,
         )
 
 
@@ -232,6 +233,13 @@ def _increasing(curves_v: Floats) -> Floats:
     """The nearest curves (temperature, soc) that rise everywhere, so that a voltage means one SOC."""
     least_v = 0.005 * model.soc_grid()
     return np.array([optimize.isotonic_regression(curve - least_v).x + least_v for curve in curves_v])
+
+
+def _sustained_c(runs: Sequence[Run]) -> Floats:
+    slow = slice(model.FIRST_BRANCH + model.QUICK_BRANCHES, model.FIRST_BRANCH + model.BRANCHES)
+    held = [model.drive_history(run.time_s, run.current_c, run.soc, 0.0, 1.0)[0][:, slow] for run in runs]
+    ends = np.array([np.quantile(lags, [0.05, 0.95], axis=0) for lags in held])
+    return np.array([1.25 * ends[:, 0].min(axis=0, initial=-0.02), 1.25 * ends[:, 1].max(axis=0, initial=0.02)])
 
 
 def fit_cell(runs: Sequence[Run], rng: np.random.Generator, on_step: Callable[[], None]) -> CellModel:
@@ -264,4 +272,4 @@ def fit_cell(runs: Sequence[Run], rng: np.random.Generator, on_step: Callable[[]
                 break
             damping *= 8
         on_step()
-    return problem.tabulate(parameters, rows.voltage_v - predicted_v)
+    return problem.tabulate(parameters, rows.voltage_v - predicted_v, _sustained_c(runs))

@@ -9,8 +9,9 @@ import polars as pl
 
 from packtwin.errors import InputError
 from packtwin.estimators.compiled import Bools
+from packtwin.estimators.samples import GAP_S
 from packtwin.estimators.screening import CELL_VOLTAGE_V, LARGEST_CURRENT_C, TEMPERATURE_C
-from packtwin.estimators.ticks import ASSUMED_TEMPERATURE_C, GAP_S
+from packtwin.estimators.ticks import ASSUMED_TEMPERATURE_C
 from packtwin.replay.files import Account, ReadOptions, open_recordings
 from packtwin.training.labels import derive_labels
 from packtwin.training.runs import Run, counted_charge

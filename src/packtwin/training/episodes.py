@@ -15,7 +15,7 @@ from packtwin.estimators.cell import CellModel
 from packtwin.estimators.compiled import Floats, Records, Singles
 from packtwin.estimators.denoise import DENOISER, denoise
 from packtwin.estimators.reading import READER, read_ticks
-from packtwin.estimators.screening import SAMPLE
+from packtwin.estimators.samples import SAMPLE
 from packtwin.estimators.ticks import COUNTER, STRIDE_S, gather_ticks
 from packtwin.estimators.windows import WINDOW, slide_windows
 from packtwin.replay.duty import mixed_duty, wander
@@ -75,7 +75,10 @@ class Conditions:
 
 
 def simulated_source(cell: CellModel, conditions: Conditions, rng: np.random.Generator, seconds: int) -> Source:
-    """A station duty through the cell model, with errors of the size that the model shows on real runs."""
+    """A station duty through the cell model, with errors of the size that the model shows on real runs.
+
+    Where a load is held for longer than in any recording, the cell may answer much less than the model.
+    """
     period_s = 1 + seconds // 12_000
     soc, hysteresis = (1.0, 1.0) if rng.random() < 0.35 else (rng.uniform(0.03, 1), rng.choice([-1.0, 1.0]))
     ambient_c = rng.uniform(conditions.temperature_c[0] - 2, conditions.temperature_c[1] + 2)
@@ -84,7 +87,7 @@ def simulated_source(cell: CellModel, conditions: Conditions, rng: np.random.Gen
     count = len(power_c)
     temperature_c = ambient_c + rng.uniform(0, 2) * np.sin(np.arange(count) * period_s / rng.uniform(600, 9000))
     voltage_v, current_c, socs = simulate_cell(
-        cell, power_c, temperature_c, float(period_s), soc, hysteresis, 1.0, conditions.limits_v
+        cell, power_c, temperature_c, float(period_s), soc, hysteresis, 1.0, conditions.limits_v, rng.uniform(-0.2, 1.0)
     )
     run = Run("simulated", period_s * np.arange(count, dtype=np.float64), voltage_v, current_c, temperature_c, socs)
     source = Source.of(run, cell)

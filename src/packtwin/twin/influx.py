@@ -1,4 +1,4 @@
-"""Estimates as InfluxDB points, written synchronously.
+"""Estimates and health reports as InfluxDB points, written synchronously.
 
 A point's series is its pack and its time is the sample's, so writing it again changes nothing.
 """
@@ -16,10 +16,11 @@ from influxdb_client.client.write_api import SYNCHRONOUS
 from influxdb_client.rest import ApiException
 from pydantic import BaseModel, ConfigDict, SecretStr, model_validator
 
+from packtwin.twin.health import Health
 from packtwin.twin.twin import Estimate
 
-MEASUREMENT = "pack_estimate"
 TAGS = ("pack_id", "site", "rack")
+_TEXT_FIELDS = ("profile_fit", "capacity_status")
 TIMEOUT_S = 10.0
 _REFUSALS = (400, 413, 422)
 _EPOCH = datetime.fromtimestamp(0, UTC)
@@ -60,14 +61,16 @@ def _tag(text: str) -> str:
     return _UNSAFE.sub(lambda found: f"%{ord(found[0]):02X}", text)
 
 
-def to_line(estimate: Estimate) -> str:
-    point = Point(MEASUREMENT)
-    for name, value in estimate:
+def to_line(report: Estimate | Health) -> str:
+    point = Point("pack_health" if isinstance(report, Health) else "pack_estimate")
+    for name, value in report:
         if name in TAGS:
             point.tag(name, _tag(value or ""))
-        elif name == "profile_fit" or (isinstance(value, int | float) and name != "version"):
+        elif name in _TEXT_FIELDS or (isinstance(value, int | float) and name != "version"):
             point.field(name, value)
-    point.time((estimate.time - _EPOCH) // timedelta(microseconds=1), "us")
+        elif name.startswith("end_of_life") and value:
+            point.field(f"{name}_s", value.timestamp())
+    point.time((report.time - _EPOCH) // timedelta(microseconds=1), "us")
     return str(point.to_line_protocol())
 
 

@@ -1,15 +1,17 @@
 """The JSON messages that cross Kafka. The schemas in docs/schemas are generated from these models."""
 
-from datetime import datetime
-from typing import Annotated, Literal
+from datetime import datetime, timedelta
+from typing import Annotated, Literal, Self
 
 import msgspec
 import polars as pl
 from pydantic import BaseModel, Field
 
+from packtwin.twin.health import Health, moment
 from packtwin.twin.twin import Estimate
 
 LONGEST_ID = 200
+ISO_TIMES = pl.col(pl.Datetime("us", "UTC")).dt.strftime("%Y-%m-%dT%H:%M:%S%.6fZ")
 
 
 class Telemetry(msgspec.Struct, gc=False):
@@ -20,6 +22,11 @@ class Telemetry(msgspec.Struct, gc=False):
     voltage_v: float | None
     current_a: Annotated[float | None, msgspec.Meta(description="Positive when charging.")]
     temperature_c: float | None = None
+    bms_soc: Annotated[float | None, msgspec.Meta(description="A fraction from 0 to 1.")] = None
+    cell_voltage_min_v: float | None = None
+    cell_voltage_max_v: float | None = None
+    temperature_min_c: float | None = None
+    temperature_max_c: float | None = None
 
 
 class EstimateMessage(Estimate):
@@ -27,6 +34,18 @@ class EstimateMessage(Estimate):
 
     version: Literal[1]
     id: str = Field(description="The same each time this estimate is delivered.")
+
+
+class HealthMessage(Health):
+    """A pack's health report. A message holds one."""
+
+    version: Literal[1]
+    id: str = Field(description="The same each time this report is delivered.")
+
+    @classmethod
+    def of(cls, report: Health) -> Self:
+        microseconds = (report.time - moment(0)) // timedelta(microseconds=1)
+        return cls.model_construct(version=1, id=f"{report.pack_id}@{microseconds}", **vars(report))
 
 
 class DeadLetter(BaseModel):
@@ -49,4 +68,8 @@ def estimate_messages(estimates: pl.DataFrame) -> pl.DataFrame:
         pl.lit(1).alias("version"),
         pl.format("{}@{}", "pack_id", pl.col("time").dt.epoch("us")).alias("id"),
         *Estimate.model_fields,
-    ).with_columns(pl.col("time").dt.strftime("%Y-%m-%dT%H:%M:%S%.6fZ"))
+    ).with_columns(ISO_TIMES)
+
+
+def as_json_lines(table: pl.DataFrame) -> list[str]:
+    return table.with_columns(ISO_TIMES).write_ndjson().split("\n")[:-1]

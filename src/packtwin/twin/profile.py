@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,14 +11,17 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, PositiveFloat, ValidationError
 
 from packtwin.errors import InputError, describe_mistakes, wrong_version
-from packtwin.estimators.cell import BRANCHES, RESISTANCES, SOC_NODES, CellModel
+from packtwin.estimators.cell import BRANCHES, OCV, RESISTANCES, SOC_LOW, SOC_NODES, SOC_STEP, CellModel
+from packtwin.estimators.compiled import Records
+from packtwin.estimators.fade import CURVE, FITTED
 from packtwin.estimators.fusion import Tuning
 from packtwin.estimators.network import Network
 from packtwin.estimators.windows import FEATURES, TOKENS
+from packtwin.twin.thresholds import Chemistry
 
 FORMAT_VERSION = 1
 SHIPPED = Path(__file__).parents[1] / "profiles"
-MANIFEST, CELL, NETWORK = "profile.json", "cell.json", "network.onnx"
+MANIFEST, CELL, NETWORK, FADE = "profile.json", "cell.json", "network.onnx", "fade.json"
 
 
 class Card(BaseModel):
@@ -52,6 +55,24 @@ class Profile:
     onnx_model: bytes
     tuning: Tuning
     card: Card
+    sisters: Records = field(default_factory=lambda: np.zeros(0, CURVE))
+    """The fade curves of cells of this type, if any are known."""
+
+    def _rested_v(self, soc: float) -> float:
+        return float(self.cell.open_circuit_v[len(self.cell.diffusion) // 2, round((soc - SOC_LOW) / SOC_STEP), OCV])
+
+    @cached_property
+    def chemistry(self) -> Chemistry:
+        return "lfp" if self._rested_v(0.7) < 3.5 else "nmc"
+
+    @cached_property
+    def nearly_full_v(self) -> float:
+        return self._rested_v(0.9) + (0.13 if self.chemistry == "lfp" else 0.03)
+
+    @cached_property
+    def warm_c(self) -> float:
+        """Below this, what a swing says of capacity is in doubt: cold hides some, or the profile has not seen it."""
+        return max((self.card.temperature_c or (25.0,))[0] - 5.0, 15.0)
 
     @cached_property
     def network(self) -> Network:
@@ -76,6 +97,10 @@ def save_profile(profile: Profile, folder: Path) -> None:
     manifest = _Manifest(format_version=FORMAT_VERSION, tuning=profile.tuning._asdict(), card=profile.card)
     (folder / CELL).write_text(json.dumps(tables, separators=(",", ":")) + "\n", encoding="utf-8")
     (folder / NETWORK).write_bytes(profile.onnx_model)
+    (folder / FADE).unlink(missing_ok=True)
+    if len(profile.sisters):
+        curves = {name: profile.sisters[name].tolist() for name in FITTED}
+        (folder / FADE).write_text(json.dumps(curves, separators=(",", ":")) + "\n", encoding="utf-8")
     (folder / MANIFEST).write_text(manifest.model_dump_json(indent=2) + "\n", encoding="utf-8")
 
 
@@ -89,9 +114,8 @@ def load_profile(name: str | Path) -> Profile:
         )
     manifest = _read_manifest(folder / MANIFEST)
     try:
-        profile = Profile(
-            _read_cell(folder / CELL), (folder / NETWORK).read_bytes(), Tuning(**manifest.tuning), manifest.card
-        )
+        cell, sisters = _read_cell(folder / CELL), _read_sisters(folder / FADE)
+        profile = Profile(cell, (folder / NETWORK).read_bytes(), Tuning(**manifest.tuning), manifest.card, sisters)
     except OSError as error:
         raise InputError(f"{error.filename}: {error.strerror}. Copy the whole profile folder.") from error
     try:
@@ -124,6 +148,24 @@ def _read_manifest(path: Path) -> _Manifest:
     return manifest
 
 
+def _read_sisters(path: Path) -> Records:
+    if not path.exists():
+        return np.zeros(0, CURVE)
+    content = _read_json(path)
+    try:
+        sisters = np.zeros(len(content["a"]), CURVE)
+        for name in FITTED:
+            sisters[name] = content[name]
+        if (
+            not all(np.isfinite(sisters[name]).all() for name in FITTED)
+            or min(sisters["span_cycles"].min(), sisters["reach"].min()) <= 0
+        ):
+            raise ValueError("a value is out of range")
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is damaged: {error!r}. Copy or train the profile again.") from error
+    return sisters
+
+
 def _read_cell(path: Path) -> CellModel:
     """Compiled code does not check its indices, so every shape is checked here."""
     content = _read_json(path)
@@ -138,6 +180,7 @@ def _read_cell(path: Path) -> CellModel:
         "error_v": (rows, SOC_NODES, 2),
         "diffusion": (rows, BRANCHES),
         "self_heating": (rows,),
+        "sustained_c": (2, 2),
     }
     for name, table in tables.items():
         if table.shape != shapes.get(name, ()) or not np.isfinite(table).all():

@@ -7,23 +7,22 @@ that does, else from `[site]`.
 import re
 import tomllib
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import AfterValidator, Field, ValidationError, model_validator
 
 from packtwin.errors import InputError, describe_mistakes
+from packtwin.estimators.compiled import Records
+from packtwin.estimators.mismatch import SIZE_LIMITS
 from packtwin.twin.profile import Profile, load_profile, shipped_names
+from packtwin.twin.thresholds import Limits, Table, Thresholds, Warranty, compile_rules
 
 _RACK = "{rack}"
 _WILDCARDS = {"*": ".*", "?": ".", _RACK: "(?P<rack>.+?)"}
-_RANGES = (
-    ("soc_min", "soc_max"),
-    ("cell_voltage_min_v", "cell_voltage_max_v"),
-    ("temperature_min_c", "temperature_max_c"),
-)
 _NEEDED = ("profile", "capacity_ah")
+_MOST_MERGED = 100_000
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -53,34 +52,14 @@ def _check_pattern(pattern: str) -> str:
 Pattern = Annotated[str, Field(min_length=1), AfterValidator(_check_pattern)]
 
 
-class _Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
-
-
-class Limits(_Table):
-    soc_min: float | None = Field(default=None, ge=0, le=1)
-    soc_max: float | None = Field(default=None, ge=0, le=1)
-    cell_voltage_min_v: float | None = Field(default=None, gt=0, lt=6)
-    cell_voltage_max_v: float | None = Field(default=None, gt=0, lt=6)
-    temperature_min_c: float | None = None
-    temperature_max_c: float | None = None
-    charge_current_max_a: float | None = Field(default=None, gt=0)
-    discharge_current_max_a: float | None = Field(default=None, gt=0)
-
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        for low, high in _RANGES:
-            if None not in (getattr(self, low), getattr(self, high)) and getattr(self, low) >= getattr(self, high):
-                raise ValueError(f"{low} ({getattr(self, low):g}) must be below {high} ({getattr(self, high):g})")
-        return self
-
-
-class _Level(_Table):
+class _Level(Table):
     profile: str | None = None
     capacity_ah: float | None = Field(default=None, gt=0)
     series: int | None = Field(default=None, ge=1, le=100_000)
     parallel: int | None = Field(default=None, ge=1, le=100_000)
     limits: Limits = Limits()
+    warranty: Warranty = Warranty()
+    alerts: Thresholds = Thresholds()
 
 
 class _Site(_Level):
@@ -102,10 +81,10 @@ class _Rack(_Packs):
         return self
 
 
-class _File(_Table):
+class _File(Table):
     site: _Site = _Site()
-    racks: list[_Rack] = []
-    packs: list[_Packs] = []
+    racks: list[_Rack] = Field(default_factory=list)
+    packs: list[_Packs] = Field(default_factory=list)
 
     def levels(self) -> dict[str, _Level]:
         """Every table, by its key."""
@@ -123,6 +102,18 @@ class PackSettings:
     series: int
     parallel: int
     limits: Limits
+    warranty: Warranty
+    alerts: Thresholds
+
+    @property
+    def declared(self) -> tuple[float, int, bool]:
+        """The fields of `samples.PACK`."""
+        size = self.capacity_ah / self.parallel / self.profile.card.capacity_ah
+        return self.capacity_ah, self.series, not SIZE_LIMITS[0] < size < SIZE_LIMITS[1]
+
+    @cached_property
+    def rules(self) -> tuple[Records, Records]:
+        return compile_rules(self.profile.chemistry, self.capacity_ah, self.limits, self.warranty, self.alerts)
 
 
 class FleetSettings:
@@ -134,6 +125,7 @@ class FleetSettings:
         except ValidationError as error:
             raise InputError(describe_mistakes(error)) from error
         self._check_complete()
+        self._merged: dict[tuple[int, int, str | None], PackSettings | None] = {}
         self._profiles: dict[str, Profile] = {}
         for key, level in self._file.levels().items():
             if (name := level.profile) is not None and name not in self._profiles:
@@ -173,24 +165,40 @@ class FleetSettings:
                         f"{key}.{name}: this key is required{'' if level is file.site else ', here or in [site]'}"
                     )
 
+    @property
+    def site_alerts(self) -> Thresholds:
+        return self._file.site.alerts
+
     def for_pack(self, pack_id: str) -> PackSettings | None:
         """A pack's settings, or None if the fleet does not describe it."""
         file = self._file
         rack = next((rack for rack in file.racks if _compile(rack.match).fullmatch(pack_id)), None)
         pack = next((pack for pack in file.packs if _compile(pack.match).fullmatch(pack_id)), None)
-        levels = [level for level in (file.site, rack, pack) if level is not None]
-        merged = {key: value for level in levels for key, value in level if value is not None}
-        if (file.site.strict and len(levels) == 1) or any(name not in merged for name in _NEEDED):
-            return None
-        limits = {key: value for level in levels for key, value in level.limits if value is not None}
         found = _compile(rack.match).fullmatch(pack_id) if rack else None
+        name = (rack.name or _RACK).replace(_RACK, found.groupdict().get("rack", _RACK)) if rack and found else None
+        if (key := (id(rack), id(pack), name)) not in self._merged:
+            if len(self._merged) > _MOST_MERGED:
+                self._merged.clear()
+            self._merged[key] = self._merge([level for level in (file.site, rack, pack) if level is not None], name)
+        return self._merged[key]
+
+    def _merge(self, levels: list[_Level], rack: str | None) -> PackSettings | None:
+        merged = {key: value for level in levels for key, value in level if value is not None}
+        if (self._file.site.strict and len(levels) == 1) or any(name not in merged for name in _NEEDED):
+            return None
+
+        def given(table: str) -> dict[str, Any]:
+            return {key: value for level in levels for key, value in getattr(level, table).given().items()}
+
         return PackSettings(
-            site=file.site.name,
-            rack=(rack.name or _RACK).replace(_RACK, found.groupdict().get("rack", _RACK)) if rack and found else None,
+            site=self._file.site.name,
+            rack=rack,
             profile_name=merged["profile"],
             profile=self._profiles[merged["profile"]],
             capacity_ah=merged["capacity_ah"],
             series=merged.get("series", 1),
             parallel=merged.get("parallel", 1),
-            limits=Limits.model_construct(**limits),
+            limits=Limits.model_construct(**given("limits")),
+            warranty=Warranty.model_construct(**given("warranty")),
+            alerts=Thresholds.model_construct(**given("alerts")),
         )

@@ -10,21 +10,28 @@ import numpy as np
 
 from packtwin.errors import wrong_version
 from packtwin.estimators import fusion
+from packtwin.estimators.alarms import ALARM
+from packtwin.estimators.capacity import TRACKER
 from packtwin.estimators.compiled import Record, Records
 from packtwin.estimators.denoise import DENOISER
 from packtwin.estimators.estimates import ESTIMATE
 from packtwin.estimators.mismatch import JUDGE, RANGE
+from packtwin.estimators.ordering import CLOCK
 from packtwin.estimators.reading import READER
-from packtwin.estimators.screening import PACK, SCREEN
+from packtwin.estimators.samples import PACK
+from packtwin.estimators.screening import SCREEN, VALUE_COUNTS
+from packtwin.estimators.swing_fit import CAPACITY_LIMITS
 from packtwin.estimators.ticks import COUNTER
+from packtwin.estimators.wear import DUTY_DAYS, WEAR
 from packtwin.estimators.windows import WINDOW
+from packtwin.twin.past import TEST_STD, Tests
 from packtwin.twin.profile import Profile
 
 FORMAT_VERSION = 1
 """Any change to a record below, or to what one means, needs a new version and a migration in `restore`."""
 
 _HEADER = struct.Struct("<H16sI")  # version, the profile's fingerprint, CRC-32 of the records
-_DTYPES = (PACK, SCREEN, DENOISER, COUNTER, READER, WINDOW, fusion.FILTER, JUDGE, ESTIMATE)
+_DTYPES = (PACK, CLOCK, SCREEN, DENOISER, COUNTER, TRACKER, READER, WINDOW, fusion.FILTER, JUDGE, ESTIMATE, WEAR, ALARM)
 _CARRIED_STD = 0.05
 
 
@@ -33,14 +40,18 @@ class State:
     """One array for each stage, with a row for each pack. A row of zeros is a pack that has sent nothing."""
 
     packs: Records
+    clocks: Records
     screens: Records
     denoisers: Records
     counters: Records
+    trackers: Records
     readers: Records
     windows: Records
     filters: Records
     judges: Records
     latests: Records
+    wears: Records
+    alarms: Records
 
     @classmethod
     def empty(cls, rows: int) -> "State":
@@ -57,6 +68,22 @@ class State:
             new[: len(old)] = old
         return grown
 
+    def begin_from(self, row: int, tests: Tests) -> None:
+        """Give a new pack the capacity, cycles and duty of its past tests, unless they cannot be this pack's."""
+        rated_ah, wear, tracker = self.packs["capacity_ah"][row], self.wears[row], self.trackers[row]
+        last = np.flatnonzero(tests.believable())[-1]
+        if not CAPACITY_LIMITS[0] < (capacity := tests.capacity_ah[last] / rated_ah) < CAPACITY_LIMITS[1]:
+            return
+        tracker["capacity"], tracker["capacity_std"], tracker["measured"] = capacity, 1.5 * TEST_STD, 1
+        wear["history"], wear["measured"], wear["age_known"] = tests.history(rated_ah), 1, 1
+        wear["cycles"], wear["observed_cycles"], wear["observed_s"] = (
+            tests.cycles[-1],
+            tests.cycles[last],
+            tests.time_s[last],
+        )
+        if (days := (tests.time_s[-1] - tests.time_s[0]) / 86400) > 0:
+            wear["duty"] = np.array([tests.cycles[-1] - tests.cycles[0], days]) * min(DUTY_DAYS / days, 1.0)
+
     def save(self, row: int, profile: Profile) -> bytes:
         records = b"".join(array[row].tobytes() for array in self)
         return _HEADER.pack(FORMAT_VERSION, profile.fingerprint, zlib.crc32(records)) + records
@@ -64,7 +91,7 @@ class State:
     def restore(self, row: int, profile: Profile, saved: bytes) -> str | None:
         """Load a pack's state, or leave the row as it is and say what is wrong with the bytes.
 
-        Under another profile or declared size, only the SOC, the capacity, the clock and the counts carry over.
+        Under another profile or declared size, only the SOC, health, alerts, clock and counts carry over.
         """
         version, fingerprint, checksum = _HEADER.unpack_from(saved.ljust(_HEADER.size, b"\0"))
         records = saved[_HEADER.size :]
@@ -83,16 +110,52 @@ class State:
 
 def _carried_over(old: State, pack: Record, profile: Profile) -> State:
     new = State.empty(1)
-    new.packs[0], new.screens[0], new.latests[0] = pack, old.screens[0], old.latests[0]
-    new.latests["voltage_v"] *= old.packs["series"] / new.packs["series"]
-    for name in ("current_c", "offset_c"):
-        new.latests[name] *= old.packs["capacity_ah"] / new.packs["capacity_ah"]
+    new.packs[0] = pack
+    for name in ("clocks", "latests", "wears", "alarms"):
+        getattr(new, name)[0] = getattr(old, name)[0]
+    for name in VALUE_COUNTS:
+        new.screens[name] = old.screens[name]
+    volts, amperes = (old.packs[name][0] / pack[name] for name in ("series", "capacity_ah"))
+    _rescale(new, volts, amperes)
     new.latests["soc_std"] = std = max(old.latests["soc_std"][0], _CARRIED_STD)
-    new.counters["time_s"] = old.screens["time_s"]
+    new.counters["time_s"] = old.counters["time_s"]
     fusion.begin(new.filters[0], profile.tuning, old.latests["soc"][0], std)
-    if old.latests["verdict"][0] < RANGE and old.filters["started"][0]:
-        # The gain is declared over real capacity. What a profile that did not fit made of it is no guide.
-        real_ah = old.packs["capacity_ah"][0] / old.filters["mean"][0, fusion.GAIN]
-        if abs(pack["capacity_ah"] / real_ah - 1) < 0.3:
-            new.filters["mean"][0, fusion.GAIN] = pack["capacity_ah"] / real_ah
+    # What a profile that did not fit made of the capacity is no guide.
+    capacity = amperes * old.trackers["capacity"][0]
+    if (
+        old.latests["verdict"][0] < RANGE
+        and old.trackers["measured"][0]
+        and CAPACITY_LIMITS[0] < capacity < CAPACITY_LIMITS[1]
+    ):
+        new.trackers["capacity"], new.trackers["measured"] = capacity, 1
+        new.trackers["capacity_std"] = amperes * old.latests["capacity_std"]
+    else:
+        new.latests["capacity"], new.latests["measured"], new.wears["measured"] = 1.0, 0, 0
     return new
+
+
+def _rescale(state: State, volts: float, amperes: float) -> None:
+    """Restate what is kept for each cell and for the declared capacity."""
+    held, marks, wears = state.clocks["held"], state.clocks["marks"], state.wears
+    for records in (state.latests, held, marks, wears):
+        records["voltage_v"] *= volts
+        records["current_c"] *= amperes
+    for name in ("offset_c", "mean_current_c", "capacity", "capacity_std"):
+        state.latests[name] *= amperes
+    for name in (
+        "charge",
+        "energy",
+        "cycles",
+        "capacity",
+        "capacity_std",
+        "observed",
+        "observed_std",
+        "observed_cycles",
+    ):
+        wears[name] *= amperes
+    for name in ("capacity", "cycles", "origin_cycles", "width_cycles", "last_cycles"):
+        wears["history"][name] *= amperes
+    wears["energy"] *= volts
+    wears["duty"][:, 0] *= amperes
+    wears["binned"][:, :, 1] *= volts
+    wears["resistance_cycles"] = 0.0  # It was against the old profile's.

@@ -1,78 +1,73 @@
-"""The twin store: each pack's latest twin and its estimator state, in one SQLite file."""
+"""The twin store: each pack's twin, health and estimator state, and all alerts."""
 
-import sqlite3
-import uuid
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Self
 
-from packtwin.errors import InputError, wrong_version
-from packtwin.twin.twin import Estimate, Twin
+import polars as pl
 
-FORMAT_VERSION = 1
-_APPLICATION_ID = int.from_bytes(b"PKTW")
+from packtwin.twin.alerts import Alert
+from packtwin.twin.database import HEALTH_COLUMNS, IF_NEWER, Database
+from packtwin.twin.health import Health
+from packtwin.twin.twin import Twin
+
+HEALTH_KEPT_DAYS = 3653
+
+
+def store_health(database: Database, reports: Iterable[Health]) -> None:
+    """Keep each pack's newest report whole, and the figures of its last report of each day."""
+    timed = [(report, report.time.timestamp()) for report in reports]
+    with database.transaction():
+        database.run_for(
+            "INSERT INTO health VALUES (?, ?, ?, ?) ON CONFLICT (pack_id) DO UPDATE SET "
+            f"clock_steps = excluded.clock_steps, time_s = excluded.time_s, report = excluded.report {IF_NEWER}",
+            ((report.pack_id, report.clock_steps, time_s, report.model_dump_json()) for report, time_s in timed),
+        )
+        changes = ", ".join(f"{name} = excluded.{name}" for name in ("time_s", *HEALTH_COLUMNS))
+        database.run_for(
+            f"INSERT INTO health_history VALUES (?, ?, ?{', ?' * len(HEALTH_COLUMNS)}) "
+            f"ON CONFLICT DO UPDATE SET {changes} WHERE excluded.time_s > time_s",
+            (
+                (report.pack_id, int(time_s // 86400), time_s, *(getattr(report, name) for name in HEALTH_COLUMNS))
+                for report, time_s in timed
+            ),
+        )
+        # By count and not by age, so that one wrong clock cannot wipe out a pack's history.
+        database.run_for(
+            "DELETE FROM health_history WHERE pack_id = ?1 AND slot <= (SELECT slot FROM health_history "
+            f"WHERE pack_id = ?1 ORDER BY slot DESC LIMIT 1 OFFSET {HEALTH_KEPT_DAYS})",
+            {(report.pack_id,) for report, time_s in timed if time_s % 86400 < 3600},
+        )
 
 
 class TwinStore:
     """Opens the store at a path, or makes it. Use it in a `with` block."""
 
     def __init__(self, path: str | Path) -> None:
-        self._path = Path(path)
-        with self._explained():
-            self._database = sqlite3.connect(self._path, isolation_level=None, timeout=60)
-        try:
-            with self._transaction():
-                self._prepare()
-            with self._explained():
-                self._database.execute("PRAGMA journal_mode = WAL")  # so that a reader never holds up the writer
-        except InputError:
-            self.close()
-            raise
-
-    @contextmanager
-    def _explained(self) -> Iterator[None]:
-        try:
-            yield
-        except sqlite3.Error as error:
-            raise InputError(f"{self._path} cannot be used as a twin store: {error}.") from error
-
-    @contextmanager
-    def _transaction(self) -> Iterator[None]:
-        with self._explained(), self._database:
-            self._database.execute("BEGIN IMMEDIATE")
-            yield
-
-    def _prepare(self) -> None:
-        run = self._database.execute
-        if not run("SELECT count(*) FROM sqlite_master").fetchone()[0]:
-            run("CREATE TABLE packs (pack_id TEXT PRIMARY KEY, time_s REAL NOT NULL, twin TEXT NOT NULL, state BLOB)")
-            run("CREATE TABLE store (identity TEXT NOT NULL)")
-            run("INSERT INTO store VALUES (?)", [uuid.uuid4().hex[:12]])
-            run(f"PRAGMA application_id = {_APPLICATION_ID}")
-            run(f"PRAGMA user_version = {FORMAT_VERSION}")
-        if run("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
-            raise InputError(f"{self._path} is another program's database. Give the twin store a file of its own.")
-        if (version := run("PRAGMA user_version").fetchone()[0]) != FORMAT_VERSION:
-            raise wrong_version(self._path, version, FORMAT_VERSION)
+        self._database = Database(path)
 
     def write(self, twins: Mapping[str, Twin], states: Mapping[str, bytes]) -> None:
         """Store what `Fleet.twins` and `Fleet.save` give, all or nothing. Other packs stay as they are."""
-        rows = ((name, twin.time.timestamp(), twin.model_dump_json(), states[name]) for name, twin in twins.items())
-        with self._transaction():
-            self._database.executemany("INSERT OR REPLACE INTO packs VALUES (?, ?, ?, ?)", rows)
+        store_twins(self._database, twins, states)
 
     def twins(self) -> dict[str, Twin]:
-        with self._explained():
-            rows = self._database.execute("SELECT pack_id, twin FROM packs ORDER BY pack_id")
-            return {pack_id: Twin.model_validate_json(twin) for pack_id, twin in rows}
+        rows = self._database.run(
+            "SELECT pack_id, twin, report FROM packs LEFT JOIN health USING (pack_id) ORDER BY pack_id"
+        )
+        return {pack_id: joined_twin(twin, report) for pack_id, twin, report in rows}
 
     def states(self) -> dict[str, bytes]:
         """What `Fleet.restore` takes."""
-        with self._explained():
-            return dict(
-                self._database.execute("SELECT pack_id, CAST(state AS BLOB) FROM packs WHERE state IS NOT NULL")
-            )
+        return stored_states(self._database)
+
+    def health_history(self, pack_id: str) -> pl.DataFrame:
+        """A row for each day on which the pack reported, as it stood at that day's last report."""
+        return self._database.series("health_history", HEALTH_COLUMNS, pack_id, -1e18, 1e18)
+
+    def alerts(self) -> list[Alert]:
+        """Each as it stands now, the oldest first."""
+        rows = self._database.run("SELECT alert FROM alerts ORDER BY raised_s, alert_id")
+        return [Alert.model_validate_json(alert) for (alert,) in rows]
 
     def close(self) -> None:
         self._database.close()
@@ -84,21 +79,22 @@ class TwinStore:
         self.close()
 
 
-class LiveStore(TwinStore):
-    """A twin store that follows a stream of estimates. The state behind them is in Kafka."""
+def joined_twin(twin: str, report: str | None) -> Twin:
+    return Twin.model_validate_json(twin).model_copy(update={"health": report and Health.model_validate_json(report)})
 
-    def identity(self) -> str:
-        """Drawn when the store was made."""
-        with self._explained():
-            return str(self._database.execute("SELECT identity FROM store").fetchone()[0])
 
-    def update(self, estimates: Iterable[Estimate]) -> None:
-        """Keep each pack's newest. An estimate that comes again, or late, changes nothing."""
-        newest = {estimate.pack_id: estimate for estimate in sorted(estimates, key=lambda estimate: estimate.time)}
-        fields = set(Estimate.model_fields)
-        with self._transaction():
-            self._database.executemany(
-                "INSERT INTO packs VALUES (?, ?, ?, NULL) ON CONFLICT (pack_id) DO UPDATE "
-                "SET time_s = excluded.time_s, twin = excluded.twin WHERE excluded.time_s > time_s",
-                [(name, one.time.timestamp(), one.model_dump_json(include=fields)) for name, one in newest.items()],
-            )
+def stored_states(database: Database) -> dict[str, bytes]:
+    return dict(database.run("SELECT pack_id, CAST(state AS BLOB) FROM states"))
+
+
+def store_twins(database: Database, twins: Mapping[str, Twin], states: Mapping[str, bytes]) -> None:
+    with database.transaction():
+        database.run_for(
+            "INSERT OR REPLACE INTO packs VALUES (?, ?, ?, ?)",
+            (
+                (name, twin.clock_steps, twin.time.timestamp(), twin.model_dump_json(exclude={"health"}))
+                for name, twin in twins.items()
+            ),
+        )
+        database.run_for("INSERT OR REPLACE INTO states VALUES (?, ?)", ((name, states[name]) for name in twins))
+        store_health(database, [twin.health for twin in twins.values() if twin.health])

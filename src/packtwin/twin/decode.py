@@ -2,21 +2,25 @@
 
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
-from typing import NamedTuple
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
+import polars as pl
 
-from packtwin.estimators.screening import LATEST_TIME_S
+from packtwin.estimators.samples import LATEST_TIME_S
 from packtwin.twin.messages import Telemetry
+from packtwin.twin.telemetry import MEASURED
 
 LARGEST_MESSAGE = 4 << 20
 DEEPEST_NESTING = 32
 
-Sample = tuple[str, float, float | None, float | None, float | None]
-"""The pack's id, Unix seconds, voltage, current and temperature."""
+Sample = tuple[Any, ...]
+"""The pack's id, Unix seconds, and the values of `MEASURED`."""
+_VALUES = attrgetter(*MEASURED)
 
 _DECODER = msgspec.json.Decoder(Telemetry | list[Telemetry])
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.?)*+"?', re.DOTALL)
@@ -71,7 +75,7 @@ def _sample(member: Telemetry) -> Sample | Fault:
         time = (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
     if not abs(time) < LATEST_TIME_S:
         return Fault("bad_time", f"time {time:g} is out of range; give Unix seconds, not milliseconds")
-    return pack_id, time, member.voltage_v, member.current_a, member.temperature_c
+    return pack_id, time, *_VALUES(member)
 
 
 def decode(value: bytes | None, is_known: Callable[[str], bool]) -> tuple[list[Sample], list[Fault]]:
@@ -96,3 +100,7 @@ def decode(value: bytes | None, is_known: Callable[[str], bool]) -> tuple[list[S
         else:
             samples.append(outcome)
     return samples, faults
+
+
+def samples_table(samples: Sequence[Sample]) -> pl.DataFrame:
+    return pl.DataFrame(samples, {"pack_id": pl.String} | dict.fromkeys(("time", *MEASURED), pl.Float64), orient="row")

@@ -1,0 +1,102 @@
+"""Capacity tables, with the columns `pack_id, cycle, capacity_ah` and perhaps `time`, as the estimator takes them."""
+
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+from numpy.lib.stride_tricks import sliding_window_view
+
+from packtwin.errors import InputError
+from packtwin.estimators.compiled import Bools, Floats, Record, Records
+from packtwin.estimators.fade import CURVE, FEWEST_POINTS, LEAST_FADE, fit_curve
+from packtwin.estimators.history import HISTORY, remember_all
+from packtwin.estimators.swing_fit import CAPACITY_LIMITS
+from packtwin.twin.settings import FleetSettings
+
+COLUMNS = ("pack_id", "cycle", "capacity_ah")
+TEST_STD = 0.01
+"""Of a capacity test, as a share."""
+WILD = 0.03
+
+
+class Tests(NamedTuple):
+    """One pack's capacity tests, in order of cycles."""
+
+    cycles: Floats
+    capacity_ah: Floats
+    time_s: Floats  # NaN where not given
+
+    def up_to(self, count: int) -> "Tests":
+        return Tests(*(column[:count] for column in self))
+
+    def believable(self) -> Bools:
+        """A reading is wild if it is far from its neighbours' median, for how fast they change."""
+        half = int(np.clip(len(self.cycles) // 30, 3, 10))
+        if len(self.cycles) <= 2 * half:
+            return np.ones(len(self.cycles), dtype=np.bool_)
+        windows = sliding_window_view(self.capacity_ah, 2 * half + 1)
+        middle = np.pad(np.median(windows, axis=1), half, mode="edge")
+        step = np.pad(np.median(np.abs(np.diff(windows, axis=1)), axis=1), half, mode="edge")
+        near: Bools = np.abs(self.capacity_ah - middle) <= WILD * middle + 2 * half * step
+        return near | (not near.any())
+
+    def history(self, unit_ah: float) -> Record:
+        history, kept = np.zeros(1, HISTORY), self.believable()
+        remember_all(history, self.cycles[kept], self.capacity_ah[kept] / unit_ah, TEST_STD**-2)
+        history["last_cycles"] = self.cycles[-1]
+        return history[0]
+
+
+def usable(table: pl.DataFrame) -> pl.DataFrame:
+    """The rows that have a cycle and a capacity, each pack's in order."""
+    if missing := [name for name in COLUMNS if name not in table.columns]:
+        raise InputError(
+            f"A capacity table needs the column {', '.join(missing)}. This has {', '.join(table.columns)}."
+        )
+    time = pl.col("time") if "time" in table.columns else pl.lit(None)
+    time = time.dt.epoch("us") / 1e6 if table.schema.get("time") == pl.Datetime else time
+    numbers = pl.col("cycle", "capacity_ah").cast(pl.Float64, strict=False)
+    table = table.select(
+        pl.col("pack_id").cast(pl.String).fill_null(""), numbers, time=time.cast(pl.Float64, strict=False)
+    )
+    known = pl.col("cycle").is_between(0, 1e7) & pl.col("capacity_ah").is_between(1e-9, 1e9)
+    return table.filter(known).sort("pack_id", "cycle", maintain_order=True)
+
+
+def tests_by_pack(table: pl.DataFrame) -> dict[str, Tests]:
+    return {
+        pack["pack_id"][0]: Tests(*(pack[name].to_numpy(writable=True) for name in ("cycle", "capacity_ah", "time")))
+        for pack in usable(table).partition_by("pack_id")
+    }
+
+
+def check_past(table: pl.DataFrame, settings: FleetSettings) -> None:
+    """A test that cannot be of the pack that it names is a mistake in one of the two files."""
+    known = {
+        pack_id: (tests, pack)
+        for pack_id, tests in tests_by_pack(table).items()
+        if (pack := settings.for_pack(pack_id))
+    }
+    if not known:
+        raise InputError("no row has a cycle, a capacity and the id of a pack that the fleet describes.")
+    for pack_id, (tests, pack) in known.items():
+        if (
+            not CAPACITY_LIMITS[0]
+            < (last_ah := tests.capacity_ah[tests.believable()][-1]) / pack.capacity_ah
+            < CAPACITY_LIMITS[1]
+        ):
+            raise InputError(
+                f"the pack {pack_id!r} is rated {pack.capacity_ah:g} Ah, and its last test gave {last_ah:g} Ah."
+            )
+
+
+def sister_curves(table: pl.DataFrame) -> Records:
+    """A fade curve for each cell of the table that shows enough of its life."""
+    fitted = [fit_curve(tests.cycles, tests.capacity_ah) for tests in tests_by_pack(table).values()]
+    curves = [curve for curve in fitted if curve is not None]
+    if not curves:
+        raise InputError(
+            f"The prior holds no cell with {FEWEST_POINTS} capacities or more that has lost {LEAST_FADE:.0%} of its "
+            "first. Give cells that have aged further, or leave the prior out."
+        )
+    return np.concatenate(curves, dtype=CURVE)
