@@ -6,10 +6,19 @@ from typing import Annotated
 
 import typer
 
-from packtwin.cli import demo, replay, serve, train, worker
+from packtwin.cli import convert, demo, life, replay, serve, simulate, train, worker
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (demo.demo, replay.replay, train.train, worker.worker, serve.serve):
+for command in (
+    demo.demo,
+    replay.replay,
+    serve.serve,
+    worker.worker,
+    life.life,
+    train.train,
+    convert.convert,
+    simulate.simulate,
+):
     app.command()(command)
 
 

@@ -1,25 +1,56 @@
 """`packtwin demo`."""
 
-import tempfile
+import sys
+import time
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from packtwin.cli import options
 
-def demo(seed: Annotated[int, typer.Option(min=0, help="Seeds the simulation.")] = 0) -> None:
-    """Replay a small simulated station and print its twins."""
-    import numpy as np
+PERIOD_S, HEAD_START_S = 15.0, 3600.0
 
-    from packtwin.cli.replay import replay
-    from packtwin.replay.station import FLEET_TOML, simulate_station
 
-    print(
-        "A simulated station: 3 racks of 4 LFP packs, for 4 hours. The first run compiles for about a minute.",
-        flush=True,
+def demo(
+    packs: Annotated[int, typer.Option(min=1, max=100_000, help="In racks of 20.")] = 1000,
+    speed: Annotated[float, typer.Option(min=0.1, max=100_000, help="Simulated seconds a second.")] = 60.0,
+    seed: Annotated[int, typer.Option(min=0, help="Seeds the simulation.")] = 0,
+    faults: Annotated[bool, typer.Option(help="Plant faults.")] = True,
+    browser: Annotated[bool, typer.Option(help="Open the dashboard, if this is a terminal.")] = True,
+    host: options.Host = "127.0.0.1",
+    port: options.Port = 8000,
+) -> None:
+    """A simulated station, the whole pipeline and the dashboard, in one process."""
+    from itertools import chain, islice
+
+    from packtwin.cli.serving import show
+    from packtwin.live.history import Retention
+    from packtwin.replay.merge import pace
+    from packtwin.replay.station import FLEET, SimulatedStation
+    from packtwin.streams.settings import load_connections
+    from packtwin.twin.fleet import Fleet
+    from packtwin.twin.settings import FleetSettings
+    from packtwin.web.server import Listener
+
+    token = load_connections(None).token
+    listener, settings = Listener(host, port, token), FleetSettings(FLEET, Path())
+    station = SimulatedStation(packs, seed, faults, start_s=time.time() // 86400 * 86400 + 6 * 3600)
+    print(f"A simulated station of {packs:,} LFP packs, at {speed:g} times real time.")
+    for fault in station.faults.planted.values():
+        print(
+            f"  {fault.name} {fault.story}"
+            + (f" after {fault.begins_s / 60:.0f} simulated minutes" if fault.begins_s else "")
+        )
+    moments = station.moments(PERIOD_S)
+    show(
+        chain(islice(moments, int(HEAD_START_S / PERIOD_S)), pace(moments, speed)),
+        settings,
+        Fleet(settings, past=station.past()),
+        listener,
+        token,
+        every_s=60.0,
+        retention=Retention(days=1.0, every_s=120),
+        simulated=True,
+        browse=browser and sys.stdout.isatty(),
     )
-    with tempfile.TemporaryDirectory() as folder:
-        recording, fleet = Path(folder, "station.parquet"), Path(folder, "fleet.toml")
-        simulate_station(3, 4, 4.0, np.random.default_rng(seed)).write_parquet(recording)
-        fleet.write_text(FLEET_TOML, encoding="utf-8")
-        replay([recording], fleet=fleet)

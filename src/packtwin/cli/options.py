@@ -1,11 +1,15 @@
 """Options that several commands share."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 if TYPE_CHECKING:
+    from packtwin.streams.settings import KafkaSettings
+    from packtwin.twin.fleet import Fleet
     from packtwin.twin.settings import FleetSettings
 
 
@@ -19,14 +23,16 @@ Series = Annotated[int | None, _option("Packs", "Cells in series.", "1")]
 Parallel = Annotated[int | None, _option("Packs", "How many of the profile's cells are in parallel.", "1")]
 FleetFile = Annotated[Path | None, _option("Packs", "A fleet.toml, in place of the four options above.")]
 StrideS = Annotated[float, _option("Packs", "Run the network and filter this often, in a pack's time.")]
+Prior = Annotated[Path | None, _option("Packs", "A capacity table of sister cells' lives, to forecast from.")]
+Past = Annotated[Path | None, _option("Packs", "A capacity table of these packs' earlier tests, to begin from.")]
 
 Kafka = Annotated[str | None, _option("Kafka", "The brokers, as HOST:PORT with commas between.")]
 Prefix = Annotated[str | None, _option("Kafka", "Begins the name of every topic and group.", "packtwin")]
 Partitions = Annotated[int | None, _option("Kafka", "For topics that do not exist yet.", "12")]
 Settings = Annotated[Path | None, _option("Kafka", "A TOML file of connection settings, such as TLS and SASL.")]
 
-Host = Annotated[str, typer.Option(help="The address for /healthz, /readyz and /metrics.")]
-Port = Annotated[int, typer.Option(min=0, max=65535, help="Their port. 0 takes a free one and logs it.")]
+Host = Annotated[str, typer.Option(help="The address to listen on. Any but loopback needs PACKTWIN_API_TOKEN.")]
+Port = Annotated[int, typer.Option(min=0, max=65535, help="The port. 0 takes a free one and shows it.")]
 
 
 def fleet_settings(
@@ -46,3 +52,31 @@ def fleet_settings(
     return FleetSettings.uniform(
         profile, capacity_ah, 1 if series is None else series, 1 if parallel is None else parallel
     )
+
+
+def fleet_maker(
+    settings: "FleetSettings", stride_s: float, prior: Path | None, past: Path | None
+) -> Callable[[], "Fleet"]:
+    """Checks the options now, and makes a fleet with them at each call."""
+    from packtwin.errors import InputError
+    from packtwin.replay.files import read_capacity_table
+    from packtwin.twin.fleet import Fleet
+    from packtwin.twin.past import check_past
+
+    sisters, tests = (read_capacity_table(path) if path else None for path in (prior, past))
+    try:
+        if tests is not None:
+            check_past(tests, settings)
+    except InputError as error:
+        raise InputError(f"{past}: {error}") from error
+    maker = partial(Fleet, settings, stride_s=stride_s, prior=sisters, past=tests)
+    maker()
+    return maker
+
+
+def broker(settings: Path | None, servers: str | None, prefix: str | None, partitions: int | None) -> "KafkaSettings":
+    from packtwin.streams.service import set_up_logging
+    from packtwin.streams.settings import load_connections
+
+    set_up_logging()
+    return load_connections(settings, kafka={"servers": servers, "prefix": prefix, "partitions": partitions}).broker

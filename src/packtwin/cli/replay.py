@@ -1,27 +1,40 @@
 """`packtwin replay`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from packtwin.cli import options
+from packtwin.cli.reading import print_accounts, reads_files
+
+if TYPE_CHECKING:
+    from packtwin.replay.files import ReadOptions
 
 
+@reads_files
 def replay(
-    files: Annotated[list[Path], typer.Argument(help="Recordings in the telemetry columns, as CSV or Parquet.")],
+    files: Annotated[list[Path], typer.Argument(help="Recordings, folders or globs.")],
+    reading: "ReadOptions",
     profile: options.Profile = None,
     capacity_ah: options.CapacityAh = None,
     series: options.Series = None,
     parallel: options.Parallel = None,
     fleet: options.FleetFile = None,
     stride_s: options.StrideS = 16.0,
+    prior: options.Prior = None,
+    past: options.Past = None,
     out: Annotated[
         Path | None, typer.Option(help="Write an estimate for each sample to this .csv or .parquet.")
     ] = None,
+    health_out: Annotated[Path | None, typer.Option(help="Likewise, each health report.")] = None,
+    alerts_out: Annotated[Path | None, typer.Option(help="Likewise, each alert that is raised or cleared.")] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw SOC and its band to this .png, .svg or .pdf.")] = None,
     store: Annotated[Path | None, typer.Option(help="A twin store to carry on from and to update.")] = None,
     speed: Annotated[float | None, typer.Option(help="Seconds of recording a second.", show_default="flat out")] = None,
+    serve: Annotated[bool, typer.Option("--serve", help="Show it in the dashboard, until Ctrl-C.")] = False,
+    host: options.Host = "127.0.0.1",
+    port: options.Port = 8000,
     kafka: options.Kafka = None,
     prefix: options.Prefix = None,
     partitions: options.Partitions = None,
@@ -37,15 +50,17 @@ def replay(
     from packtwin.cli import report
     from packtwin.errors import InputError
 
+    outputs = out or health_out or alerts_out or plot or store
+    if (kafka or settings or serve) and outputs:
+        raise InputError(
+            f"With {'--serve' if serve else '--kafka'} nothing is written, so leave out any output or store."
+        )
     if kafka or settings:
-        if out or plot or store:
-            raise InputError("With --kafka the workers make the estimates, so leave out --out, --plot and --store.")
+        if serve:
+            raise InputError("With --kafka the dashboard is that of packtwin serve, so leave out --serve.")
         from packtwin.streams.sender import send_files
-        from packtwin.streams.service import set_up_logging
-        from packtwin.streams.settings import load_connections
 
-        set_up_logging()
-        broker = load_connections(settings, kafka={"servers": kafka, "prefix": prefix, "partitions": partitions}).kafka
+        broker = options.broker(settings, kafka, prefix, partitions)
         with report.watched() as (on_progress, should_stop):
             sent = send_files(
                 files,
@@ -55,25 +70,35 @@ def replay(
                 shift_to_now=shift_to_now,
                 on_progress=on_progress,
                 should_stop=should_stop,
+                reading=reading,
             )
-        print(
-            f"The broker confirmed {sent.confirmed:,} of {sent.offered:,} samples sent to {broker.name('telemetry')}."
-        )
-        if sent.malformed_rows:
-            print(f"Rows dropped: {sent.malformed_rows:,} with the wrong number of fields.")
-        if sent.failures:
-            raise InputError(f"Kafka at {broker.servers} did not take them all: {', '.join(sent.failures)}.")
-        raise typer.Exit(130 if sent.stopped else 0)
+        print_accounts(sent.accounts, sent.passed_over)
+        report.finish_sending(sent, broker)
 
     if copies > 1 or shift_to_now or prefix or partitions:
         raise InputError("--copies, --shift-to-now, --prefix and --partitions go with --kafka.")
     from packtwin.replay.run import replay_files
-    from packtwin.twin.fleet import Fleet
 
-    packs = Fleet(options.fleet_settings(profile, capacity_ah, series, parallel, fleet), stride_s=stride_s)
+    described = options.fleet_settings(profile, capacity_ah, series, parallel, fleet)
+    packs = options.fleet_maker(described, stride_s, prior, past)()
+    if serve:
+        from packtwin.cli.serving import show_files
+
+        return show_files(files, reading, speed, described, packs, host, port)
     with report.watched() as (on_progress, should_stop):
         summary = replay_files(
-            files, packs, out=out, plot=plot, store=store, speed=speed, on_progress=on_progress, should_stop=should_stop
+            files,
+            packs,
+            out=out,
+            health_out=health_out,
+            alerts_out=alerts_out,
+            plot=plot,
+            store=store,
+            speed=speed,
+            reading=reading,
+            on_progress=on_progress,
+            should_stop=should_stop,
         )
+    print_accounts(summary.accounts, summary.passed_over)
     report.print_summary(summary)
     raise typer.Exit(130 if summary.stopped else 0)

@@ -1,17 +1,25 @@
-"""What a replay prints: its progress, its twins and its closing summary."""
+"""What the commands print: a replay's progress, twins and summary, and forecasts."""
 
 import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from threading import Event
+from typing import TYPE_CHECKING, NoReturn
 
+import typer
 from rich import box
 from rich.console import Console
 from rich.progress import Progress
 from rich.table import Table
 
+from packtwin.errors import InputError
+from packtwin.replay.life import Life
 from packtwin.replay.run import ReplaySummary
 from packtwin.twin.twin import Twin
+
+if TYPE_CHECKING:
+    from packtwin.streams.sender import Sent
+    from packtwin.streams.settings import KafkaSettings
 
 MOST_ROWS = 20
 _DROPPED = {
@@ -22,7 +30,13 @@ _DROPPED = {
     "unknown_pack": "of packs that the fleet file does not describe",
     "malformed_row": "with the wrong number of fields",
 }
-_REJECTED = {"bad_voltage": "voltage", "bad_current": "current", "bad_temperature": "temperature"}
+_REJECTED = {
+    "bad_voltage": "voltage",
+    "bad_current": "current",
+    "bad_temperature": "temperature",
+    "bad_bms_value": "from the BMS",
+}
+_MENDED = {"reordered": "samples swapped with a neighbour", "clock_steps": "backward steps of a clock"}
 _EVIDENCE = {
     "voltage_range": "the voltage is outside the cell's range. Check the series count, the chemistry and the unit",
     "voltage_curve": "the voltage does not follow the cell's curve. Check the chemistry, capacity and current's sign",
@@ -56,7 +70,7 @@ def watched() -> Iterator[tuple[Callable[[float], None], Callable[[], bool]]]:
 def _twin_table(twins: list[Twin]) -> Table:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     table.add_column("Pack", overflow="fold")
-    for heading in ("SOC %", "± 2 σ", "Volts", "Amps", "°C", "Offset A"):
+    for heading in ("SOC %", "± 2 σ", "Volts", "Amps", "°C", "SOH %"):
         table.add_column(heading, justify="right")
     table.add_column("Notes", overflow="fold")
     for twin in twins[:MOST_ROWS]:
@@ -67,8 +81,8 @@ def _twin_table(twins: list[Twin]) -> Table:
             f"{100 * twin.soc:.1f}",
             f"{200 * twin.soc_std:.1f}",
             *("–" if value is None else f"{value:.{1 if abs(value) >= 10 else 2}f}" for value in values),
-            f"{twin.current_offset_a:+.2f}",
-            ", ".join(fit + twin.limits_exceeded),
+            f"{100 * twin.capacity_ah / twin.rated_capacity_ah:.1f}" if twin.capacity_measured else "–",
+            ", ".join(fit + twin.sensor_faults + twin.limits_exceeded),
         )
     if len(twins) > MOST_ROWS:
         table.caption = f"and {len(twins) - MOST_ROWS:,} more"
@@ -121,8 +135,51 @@ def print_summary(summary: ReplaySummary) -> None:
         lines.append(f"Samples dropped: {dropped}.")
     if rejected := _listed(counts, _REJECTED):
         lines.append(f"Values missing or impossible, with the rest of the sample used: {rejected}.")
+    if mended := _listed(counts, _MENDED):
+        lines.append(f"Put right: {mended}.")
+    if summary.alerts:
+        lines.append(
+            f"Alerts raised: {', '.join(f'{count:,} {kind}' for kind, count in sorted(summary.alerts.items()))}."
+        )
     if summary.rmse_points is not None:
         lines.append(f"Against soc_ref: RMSE {summary.rmse_points:.2f} points, {summary.within_2_std:.0%} within 2 σ.")
     console.print("\n".join(lines), soft_wrap=True)
     for warning in _warnings(summary):
         _console(stderr=True).print(f"warning: {warning}", style="yellow", soft_wrap=True)
+
+
+def finish_sending(sent: "Sent", broker: "KafkaSettings", what: str = "samples") -> NoReturn:
+    print(f"The broker confirmed {sent.confirmed:,} of {sent.offered:,} {what} sent to {broker.name('telemetry')}.")
+    if sent.malformed_rows:
+        print(f"Rows dropped: {sent.malformed_rows:,} with the wrong number of fields.")
+    if sent.failures:
+        raise InputError(f"Kafka at {broker.servers} did not take them all: {', '.join(sent.failures)}.")
+    raise typer.Exit(130 if sent.stopped else 0)
+
+
+def print_lives(lives: list[Life], unusable_rows: int, sisters: int) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    table.add_column("Pack", overflow="fold")
+    for heading in ("Cycle", "Ah", "Ends at Ah", "Cycles left", "90 % interval"):
+        table.add_column(heading, justify="right")
+    for pack_id, cycle, capacity_ah, left, low, high, eol_ah in sorted(
+        (life.row() for life in lives), key=lambda row: row[3]
+    )[:MOST_ROWS]:
+        table.add_row(
+            _printable(pack_id),
+            f"{cycle:,.0f}",
+            f"{capacity_ah:.4g}",
+            f"{eol_ah:.4g}",
+            f"{left:,.0f}",
+            f"{low:,.0f} to {high:,.0f}",
+        )
+    if len(lives) > MOST_ROWS:
+        table.caption = f"and {len(lives) - MOST_ROWS:,} more with longer to live"
+    console = _console()
+    console.print(table)
+    if unusable_rows:
+        console.print(
+            f"Rows without both a cycle and a capacity above 0, and so not used: {unusable_rows:,}.", soft_wrap=True
+        )
+    advice = "There are no sister cells, so the prior is a general one. Pass --prior for a narrower interval."
+    console.print(f"Sister cells in the prior: {sisters:,}." if sisters else advice, soft_wrap=True)

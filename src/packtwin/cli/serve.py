@@ -13,8 +13,20 @@ def serve(
     prefix: options.Prefix = None,
     partitions: options.Partitions = None,
     settings: options.Settings = None,
+    profile: options.Profile = None,
+    capacity_ah: options.CapacityAh = None,
+    series: options.Series = None,
+    parallel: options.Parallel = None,
+    fleet: options.FleetFile = None,
+    stride_s: options.StrideS = 16.0,
+    prior: options.Prior = None,
+    past: options.Past = None,
     store: Annotated[Path, typer.Option(help="The twin store.")] = Path("packtwin.db"),
-    influx_url: Annotated[str | None, typer.Option(help="Also write history to this InfluxDB.")] = None,
+    history_days: Annotated[
+        float, typer.Option(min=0.01, max=36_500, help="How long the store keeps estimates.")
+    ] = 2.0,
+    history_every_s: Annotated[int, typer.Option(min=1, max=86_400, help="It keeps one in each such span.")] = 60,
+    influx_url: Annotated[str | None, typer.Option(help="With Kafka, also write history to this InfluxDB.")] = None,
     influx_bucket: Annotated[
         str | None, typer.Option(help="For InfluxDB 2 and 3. Set PACKTWIN_INFLUX_TOKEN too.")
     ] = None,
@@ -23,10 +35,14 @@ def serve(
     host: options.Host = "127.0.0.1",
     port: options.Port = 8000,
 ) -> None:
-    """Keep the twin store, and InfluxDB if there is one, up to date from the workers' estimates."""
+    """The twin store, alerts, API and dashboard: from the workers with --kafka, or else from posted telemetry."""
+    from packtwin.cli import serving
+    from packtwin.errors import InputError
+    from packtwin.live.history import Retention
+    from packtwin.live.station import Station
     from packtwin.streams.service import set_up_logging
     from packtwin.streams.settings import load_connections
-    from packtwin.streams.sinks import run_sinks
+    from packtwin.web.server import Listener
 
     set_up_logging()
     connections = load_connections(
@@ -34,4 +50,20 @@ def serve(
         kafka={"servers": kafka, "prefix": prefix, "partitions": partitions},
         influx={"url": influx_url, "bucket": influx_bucket, "org": influx_org, "database": influx_database},
     )
-    run_sinks(connections, store, host, port)
+    described = (profile, capacity_ah, series, parallel, fleet)
+    packs = options.fleet_settings(*described) if any(given is not None for given in described) else None
+    retention = Retention(history_days, history_every_s)
+    if connections.kafka:
+        if prior or past:
+            raise InputError("With Kafka the workers make the forecasts, so give --prior and --past to them.")
+        listener = Listener(host, port, connections.token)
+        return serving.serve_kafka(Station(store, packs, retention), connections, listener)
+    if packs is None:
+        raise InputError(
+            "Pass --kafka HOST:PORT to follow the workers. To take posted telemetry instead, describe the packs "
+            "with --profile and --capacity-ah, or with --fleet."
+        )
+    if connections.influx:
+        raise InputError("InfluxDB is written from Kafka, which holds its backlog. Pass --kafka, or leave it out.")
+    new_fleet, listener = options.fleet_maker(packs, stride_s, prior, past), Listener(host, port, connections.token)
+    return serving.serve_posted(Station(store, packs, retention), packs, new_fleet(), connections, listener)

@@ -5,17 +5,24 @@ import tempfile
 from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from rich.console import Console
 from rich.progress import Progress
 
+from packtwin.cli.reading import print_accounts, reads_files
+
+if TYPE_CHECKING:
+    from packtwin.replay.files import ReadOptions
+
 ARCHITECTURES = ("window-transformer",)
 
 
+@reads_files
 def train(
-    files: Annotated[list[Path], typer.Argument(help="Recordings of one cell type, as CSV or Parquet.")],
+    files: Annotated[list[Path], typer.Argument(help="Recordings of one cell type.")],
+    reading: "ReadOptions",
     capacity_ah: Annotated[float, typer.Option(help="The capacity of the recorded pack or cell.")],
     out: Annotated[Path, typer.Option(help="The folder to write the profile to.")],
     series: Annotated[int, typer.Option(min=1, help="Cells in series.")] = 1,
@@ -42,7 +49,8 @@ def train(
     from packtwin.twin.profile import save_profile
 
     console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
-    dataset = load_dataset(files, capacity_ah, series, full_v, empty_v)
+    dataset = load_dataset(files, capacity_ah, series, full_v, empty_v, reading)
+    print_accounts(dataset.accounts, dataset.passed_over)
     out.mkdir(parents=True, exist_ok=True)
     tempfile.TemporaryFile(dir=out).close()  # Fail now, not after the training.
     source = "derived from full and empty points and counted charge" if dataset.labels_derived else "from soc_ref"

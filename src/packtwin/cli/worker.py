@@ -18,23 +18,22 @@ def worker(
     parallel: options.Parallel = None,
     fleet: options.FleetFile = None,
     stride_s: options.StrideS = 16.0,
+    prior: options.Prior = None,
+    past: options.Past = None,
     estimate_every_s: Annotated[
         float, typer.Option(min=0, max=86_400, help="Publish this often, in a pack's time. 0 is every sample.")
     ] = 10.0,
     checkpoint_every_s: Annotated[
         float, typer.Option(min=0.5, max=3600, help="Save state and commit this often.")
     ] = 15.0,
-    host: options.Host = "127.0.0.1",
+    host: Annotated[str, typer.Option(help="The address for /healthz, /readyz and /metrics.")] = "127.0.0.1",
     port: options.Port = 0,
 ) -> None:
     """Estimate from the telemetry topic. More workers share the packs."""
-    from packtwin.streams.service import set_up_logging
-    from packtwin.streams.settings import load_connections
     from packtwin.streams.shard import Estimation
     from packtwin.streams.worker import run_worker
-    from packtwin.twin.fleet import check_stride
 
-    set_up_logging()
-    broker = load_connections(settings, kafka={"servers": kafka, "prefix": prefix, "partitions": partitions}).kafka
+    broker = options.broker(settings, kafka, prefix, partitions)
     packs = options.fleet_settings(profile, capacity_ah, series, parallel, fleet)
-    run_worker(broker, Estimation(packs, check_stride(stride_s), estimate_every_s), checkpoint_every_s, host, port)
+    estimation = Estimation(packs, options.fleet_maker(packs, stride_s, prior, past), estimate_every_s)
+    run_worker(broker, estimation, checkpoint_every_s, host, port)

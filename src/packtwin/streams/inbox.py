@@ -1,8 +1,8 @@
-"""Reading a topic in a consumer group, with offsets committed only by hand."""
+"""Reading topics in a consumer group, with offsets committed only by hand."""
 
 import asyncio
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener, TopicPartition
@@ -23,7 +23,9 @@ def origin_of(message: Message) -> Origin:
 
 
 class Inbox(ConsumerRebalanceListener):  # type: ignore[misc]
-    def __init__(self, kafka: KafkaSettings, topic: str, group: str, stage: str, readiness: Readiness) -> None:
+    def __init__(
+        self, kafka: KafkaSettings, topics: Sequence[str], group: str, stage: str, readiness: Readiness
+    ) -> None:
         self._stage, self._readiness, self._servers = stage, readiness, kafka.servers
         self._consumer = AIOKafkaConsumer(
             **kafka.client_options(),
@@ -37,7 +39,7 @@ class Inbox(ConsumerRebalanceListener):  # type: ignore[misc]
             fetch_max_bytes=16 << 20,
             metadata_max_age_ms=30_000,
         )
-        self._consumer.subscribe([kafka.name(topic)], listener=self)
+        self._consumer.subscribe([kafka.name(topic) for topic in topics], listener=self)
         self._joined, self._reachable = False, True
         self.generation = 0
         """Rises at each rebalance. What was read before one will be read again, here or elsewhere."""

@@ -1,4 +1,4 @@
-"""How to reach Kafka and InfluxDB: options first, then the environment, then a settings file."""
+"""Kafka, InfluxDB, webhooks and the API's token: options first, then the environment, then a settings file."""
 
 import re
 import ssl
@@ -9,8 +9,11 @@ from pydantic import BaseModel, ConfigDict, Field, SecretStr, ValidationError, f
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
 
 from packtwin.errors import InputError, describe_mistakes
+from packtwin.live.webhooks import WebhookSettings
 from packtwin.twin.influx import InfluxSettings
 from packtwin.twin.settings import read_toml
+
+_NO_BROKER = "Say where Kafka is: pass --kafka HOST:PORT, or set PACKTWIN_KAFKA_SERVERS."
 
 
 class KafkaSettings(BaseModel):
@@ -77,11 +80,35 @@ class KafkaSettings(BaseModel):
         return options
 
 
+class ApiSettings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    token: SecretStr
+
+
 class Connections(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    kafka: KafkaSettings
+    kafka: KafkaSettings | None = None
     influx: InfluxSettings | None = None
+    api: ApiSettings | None = None
+    webhook: WebhookSettings | None = None
+    """The environment can give only this one."""
+    webhooks: list[WebhookSettings] = []
+
+    @property
+    def broker(self) -> KafkaSettings:
+        if self.kafka is None:
+            raise InputError(_NO_BROKER)
+        return self.kafka
+
+    @property
+    def token(self) -> str | None:
+        return self.api.token.get_secret_value() if self.api else None
+
+    @property
+    def all_webhooks(self) -> list[WebhookSettings]:
+        return [*self.webhooks, *([self.webhook] if self.webhook else [])]
 
 
 class _Environment(BaseSettings):
@@ -93,6 +120,8 @@ class _Environment(BaseSettings):
 
     kafka: KafkaSettings | None = None
     influx: InfluxSettings | None = None
+    api: ApiSettings | None = None
+    webhook: WebhookSettings | None = None
 
 
 def load_connections(file: Path | None, **options: dict[str, object]) -> Connections:
@@ -101,16 +130,16 @@ def load_connections(file: Path | None, **options: dict[str, object]) -> Connect
         environment = EnvSettingsSource(_Environment)()
     except SettingsError as error:
         raise InputError(
-            "Set PACKTWIN_KAFKA_SERVERS and PACKTWIN_INFLUX_URL, not PACKTWIN_KAFKA or PACKTWIN_INFLUX."
+            "Set each key alone, as in PACKTWIN_KAFKA_SERVERS and PACKTWIN_INFLUX_URL, not PACKTWIN_KAFKA or the like."
         ) from error
-    merged: dict[str, Any] = {"kafka": {}} | (read_toml(file) if file else {})
+    merged: dict[str, Any] = read_toml(file) if file else {}
     for source in (environment, options):
         for table, values in source.items():
             given = {key: value for key, value in values.items() if value is not None}
             if given and isinstance(merged.setdefault(table, {}), dict):
                 merged[table] |= given
-    if isinstance(merged["kafka"], dict) and "servers" not in merged["kafka"]:
-        raise InputError("Say where Kafka is: pass --kafka HOST:PORT, or set PACKTWIN_KAFKA_SERVERS.")
+    if isinstance(merged.get("kafka"), dict) and "servers" not in merged["kafka"]:
+        raise InputError(_NO_BROKER)
     try:
         return Connections.model_validate(merged)
     except ValidationError as error:

@@ -1,61 +1,84 @@
-"""`serve`: the estimates topic into the twin store and InfluxDB.
+"""`serve`: the workers' topics into the station and InfluxDB, and the station's own alerts back to Kafka.
 
-Each has a consumer group of its own, so an outage of the database leaves its backlog in Kafka and does not hold
-up the live twin. Both write first and commit afterwards, and both writes can be repeated without harm.
+The station and InfluxDB each have a consumer group, so an outage of the database leaves its backlog in Kafka and
+does not hold up the live twin. Both write first and commit afterwards, and both writes can be repeated without harm.
 """
 
 import asyncio
 import logging
+from collections import defaultdict
 from collections.abc import Awaitable, Callable, Sequence
-from contextlib import closing
-from pathlib import Path
+from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
 from packtwin.errors import describe_mistakes, wrong_version
+from packtwin.live.station import Station
+from packtwin.live.threads import Threads
 from packtwin.streams import monitor
+from packtwin.streams.backlog import Backlog
 from packtwin.streams.inbox import Inbox, Message, origin_of
-from packtwin.streams.outbox import Outbox, dead_letters
+from packtwin.streams.outbox import Outbox, alert_message, dead_letters
 from packtwin.streams.service import RETRY_S, connect, run_service, together, wait_for
 from packtwin.streams.settings import Connections
-from packtwin.streams.topics import DEAD_LETTER, ESTIMATES, ensure_topics
+from packtwin.streams.topics import ALERTS, DEAD_LETTER, ESTIMATES, HEALTH, ensure_topics
+from packtwin.twin.alerts import AlertEvent
 from packtwin.twin.influx import InfluxUnavailableError, InfluxWriter, to_line
-from packtwin.twin.messages import EstimateMessage
-from packtwin.twin.store import LiveStore
+from packtwin.twin.messages import EstimateMessage, HealthMessage
+from packtwin.twin.tables import models_table
+from packtwin.twin.twin import Estimate
 
 log = logging.getLogger("packtwin")
 STORE, INFLUX = "store", "influx"
-MOST_MESSAGES = 40
+MOST_MESSAGES = 200
 LINES_A_WRITE = 5000
-_ARRAY = TypeAdapter(list[EstimateMessage])
+PUBLISH_EVERY_S = 0.2
+_READERS: dict[str, tuple[TypeAdapter[Any], str]] = {
+    ESTIMATES: (TypeAdapter(list[EstimateMessage]), "bad_estimate"),
+    HEALTH: (TypeAdapter(list[HealthMessage]), "bad_health"),
+    ALERTS: (TypeAdapter(list[AlertEvent]), "bad_alert"),
+}
 
 Sink = Callable[[Sequence[Message]], Awaitable[bool]]
 """Writes messages. False if it gave up, so that they must not be committed."""
 
 
-def _estimates(message: Message) -> list[EstimateMessage] | str:
-    """A message's estimates, or what is wrong with it."""
+def _topic(message: Message) -> str:
+    return str(message.topic.rpartition(".")[2])
+
+
+def _contents(message: Message) -> list[Any] | str:
+    """What a message holds, or what is wrong with it."""
     value = message.value or b""
     try:
-        return _ARRAY.validate_json(b"[%b]" % value if value.lstrip().startswith(b"{") else value)
+        return list(
+            _READERS[_topic(message)][0].validate_json(b"[%b]" % value if value.lstrip().startswith(b"{") else value)
+        )
     except ValidationError as error:
         for mistake in error.errors():
             if mistake["loc"][-1:] == ("version",) and type(mistake["input"]) is int and mistake["input"] > 1:
-                raise wrong_version("An estimate", mistake["input"], 1) from None
+                raise wrong_version(f"A message on {message.topic}", mistake["input"], 1) from None
         return describe_mistakes(error)
 
 
-def _into_store(store: LiveStore, outbox: Outbox) -> Sink:
+def _into_station(station: Station, outbox: Outbox) -> Sink:
+    def store(found: dict[str, list[Any]]) -> None:
+        with station.changing():
+            station.take_estimates(models_table(Estimate, found[ESTIMATES]))
+            station.take_health(found[HEALTH])
+            if found[ALERTS]:
+                station.take_alerts(found[ALERTS])
+
     async def write(messages: Sequence[Message]) -> bool:
-        estimates: list[EstimateMessage] = []
+        found: dict[str, list[Any]] = defaultdict(list)
         for message in messages:
-            if isinstance(found := _estimates(message), str):
-                monitor.REJECTS.labels("bad_estimate").inc()
-                await outbox.send(dead_letters(origin_of(message), message.value, "bad_estimate", found))
+            if isinstance(contents := _contents(message), str):
+                monitor.REJECTS.labels(reason := _READERS[_topic(message)][1]).inc()
+                await outbox.send(dead_letters(origin_of(message), message.value, reason, contents))
             else:
-                estimates += found
-        store.update(estimates)
-        monitor.ESTIMATES.labels(STORE).inc(len(estimates))
+                found[_topic(message)] += contents
+        await asyncio.to_thread(store, found)
+        monitor.ESTIMATES.labels(STORE).inc(len(found[ESTIMATES]))
         return True
 
     return write
@@ -81,10 +104,8 @@ def _into_influx(writer: InfluxWriter, outbox: Outbox, stop: asyncio.Event) -> S
                 return refused
 
     async def write(messages: Sequence[Message]) -> bool:
-        found = [(message, _estimates(message)) for message in messages]
-        lined = [
-            (message, list(map(to_line, estimates))) for message, estimates in found if isinstance(estimates, list)
-        ]
+        found = [(message, _contents(message)) for message in messages]
+        lined = [(message, list(map(to_line, reports))) for message, reports in found if isinstance(reports, list)]
         lines = [line for _, own in lined for line in own]
         refused: dict[str, str] = {}
         for start in range(0, len(lines), LINES_A_WRITE):
@@ -112,22 +133,49 @@ async def _drain_into(sink: Sink, inbox: Inbox, stop: asyncio.Event) -> None:
                 await inbox.commit({place: messages[-1].offset + 1 for place, messages in batches.items() if messages})
 
 
-def run_sinks(connections: Connections, store_path: Path, host: str, port: int) -> None:
-    kafka = connections.kafka
-    connect(lambda: ensure_topics(kafka, ESTIMATES, DEAD_LETTER))
-    store = LiveStore(store_path)
-    log.info("keeping the twins of %s.* on %s in %s", kafka.prefix, kafka.servers, store_path)
+async def _publish_alerts(station: Station, outbox: Outbox, stop: asyncio.Event) -> None:
+    """What was raised, cleared, acknowledged or shelved here. The store remembers how far this has got."""
+
+    def undelivered() -> list[tuple[int, AlertEvent]]:
+        with station.lock:
+            return station.book.undelivered("kafka", own_only=True, most=500)
+
+    def delivered(number: int) -> None:
+        with station.lock:
+            station.book.delivered("kafka", number)
+
+    while not await wait_for(stop, PUBLISH_EVERY_S):
+        if due := await asyncio.to_thread(undelivered):
+            await outbox.send(alert_message(event) for _, event in due)
+            await asyncio.to_thread(delivered, due[-1][0])
+
+
+async def _watch(threads: Threads, stop: asyncio.Event) -> None:
+    while not await wait_for(stop, 0.5):
+        if threads.failure:
+            raise threads.failure
+    threads.stop.set()
+
+
+def run_sinks(connections: Connections, station: Station, readiness: monitor.Readiness, threads: Threads) -> None:
+    kafka = connections.broker
+    connect(lambda: ensure_topics(kafka, ESTIMATES, HEALTH, ALERTS, DEAD_LETTER))
+    log.info("keeping the twins of %s.* on %s in %s", kafka.prefix, kafka.servers, station.database.path)
+    # The group is named for the store, so that a new store is filled from the start of the topics.
+    group = f"{STORE}.{station.database.run('SELECT identity FROM store')[0][0]}"
 
     async def main(stop: asyncio.Event) -> None:
-        readiness = monitor.Readiness(STORE)
-        async with monitor.monitored(host, port, readiness), Outbox(kafka) as outbox:
-            # The group is named for the store, so that a new store is filled from the start of the topic.
-            inbox = Inbox(kafka, ESTIMATES, f"{STORE}.{store.identity()}", STORE, readiness)
-            stages = [_drain_into(_into_store(store, outbox), inbox, stop)]
+        async with Outbox(kafka) as outbox:
+            backlog, inbox = (
+                Backlog(kafka, station, group),
+                Inbox(kafka, [ESTIMATES, HEALTH, ALERTS], group, STORE, readiness),
+            )
+            threads.tend(station, connections.all_webhooks, lambda: station.judge(backlog.settled_s))
+            stages = [_drain_into(_into_station(station, outbox), inbox, stop), _publish_alerts(station, outbox, stop)]
             if connections.influx:
                 sink = _into_influx(InfluxWriter(connections.influx), outbox, stop)
-                stages.append(_drain_into(sink, Inbox(kafka, ESTIMATES, INFLUX, INFLUX, monitor.Readiness()), stop))
-            with closing(store):
-                await together(*stages)
+                inbox = Inbox(kafka, [ESTIMATES, HEALTH], INFLUX, INFLUX, monitor.Readiness())
+                stages.append(_drain_into(sink, inbox, stop))
+            await together(*stages, backlog.run(stop), _watch(threads, stop))
 
     run_service(main)

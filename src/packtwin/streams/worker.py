@@ -14,11 +14,10 @@ from packtwin.streams.outbox import Outbox
 from packtwin.streams.service import connect, run_service, together
 from packtwin.streams.settings import KafkaSettings
 from packtwin.streams.shard import Estimation
-from packtwin.streams.topics import TELEMETRY, ensure_layout
+from packtwin.streams.topics import INGEST_GROUP, TELEMETRY, ensure_layout
 from packtwin.twin.fleet import compile_now
 
 log = logging.getLogger("packtwin")
-INGEST = "ingest"
 
 
 def run_worker(kafka: KafkaSettings, estimation: Estimation, checkpoint_every_s: float, host: str, port: int) -> None:
@@ -30,10 +29,13 @@ def run_worker(kafka: KafkaSettings, estimation: Estimation, checkpoint_every_s:
         return estimation.settings.for_pack(pack_id) is not None
 
     async def main(stop: asyncio.Event) -> None:
-        readiness = Readiness(INGEST, estimator.STAGE)
+        readiness = Readiness(INGEST_GROUP, estimator.STAGE)
         async with monitored(host, port, readiness):
             await asyncio.to_thread(compile_now)  # before joining, so that no partition waits on it
-            async with Outbox(kafka) as outbox, Inbox(kafka, TELEMETRY, INGEST, INGEST, readiness) as inbox:
+            async with (
+                Outbox(kafka) as outbox,
+                Inbox(kafka, [TELEMETRY], INGEST_GROUP, INGEST_GROUP, readiness) as inbox,
+            ):
                 with tempfile.TemporaryDirectory(prefix="packtwin-") as folder:  # Faust wants one, and leaves it empty
                     stage = estimator.Estimator(
                         kafka, partitions, Path(folder), estimation, checkpoint_every_s, outbox, readiness

@@ -1,0 +1,118 @@
+"""Putting a station, its threads and its web server together, for the commands that serve one."""
+
+import logging
+import tempfile
+import threading
+import webbrowser
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import polars as pl
+
+from packtwin.cli.reading import print_accounts
+from packtwin.live.feed import feed
+from packtwin.live.history import Retention
+from packtwin.live.intake import Intake, Receipt
+from packtwin.live.station import Station
+from packtwin.live.threads import Threads
+from packtwin.replay.files import ReadOptions
+from packtwin.replay.merge import Playlist
+from packtwin.streams.settings import Connections, load_connections
+from packtwin.twin.fleet import Fleet, compile_now
+from packtwin.twin.settings import FleetSettings
+from packtwin.web.app import create_app
+from packtwin.web.server import Listener
+
+log = logging.getLogger("packtwin")
+
+
+def serve_posted(
+    station: Station, settings: FleetSettings, fleet: Fleet, connections: Connections, listener: Listener
+) -> None:
+    """Estimate from telemetry that is posted to the API."""
+    compile_now()
+    intake = Intake(station, settings, fleet)
+    with closing(station), Threads() as threads:
+
+        def post(message: bytes) -> Receipt:
+            try:
+                return intake.post(message)
+            except Exception as error:  # The fleet may be ahead of the store now, and only a new start mends that.
+                threads.fail(error)
+                raise
+
+        threads.tend(station, connections.all_webhooks, station.judge)
+        threads.start(lambda stop: listener.serve(create_app(station, connections.token, post), stop))
+        log.info("the dashboard and the API are on %s", listener.url)
+        threads.wait()
+        if not threads.failure:
+            intake.save()
+    log.info("stopped")
+
+
+def serve_kafka(station: Station, connections: Connections, listener: Listener) -> None:
+    """Follow the workers' topics."""
+    from packtwin.streams.monitor import Readiness
+    from packtwin.streams.sinks import STORE, run_sinks
+
+    readiness, threads = Readiness(STORE), Threads()
+    app = create_app(station, connections.token, waiting_for=readiness.waiting_for)
+    threads.start(lambda stop: listener.serve(app, stop))
+    log.info("the dashboard and the API are on %s", listener.url)
+    run_sinks(connections, station, readiness, threads)
+
+
+def show(
+    tables: Iterable[pl.DataFrame],
+    settings: FleetSettings,
+    fleet: Fleet,
+    listener: Listener,
+    token: str | None,
+    *,
+    every_s: float,
+    retention: Retention,
+    simulated: bool = False,
+    browse: bool = False,
+    on_end: Callable[[], None] = lambda: None,
+) -> None:
+    """Run tables through a fleet into a station that lasts until Ctrl-C."""
+    with ExitStack() as stack:
+        folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="packtwin-"))
+        station = stack.enter_context(closing(Station(Path(folder, "twins.db"), settings, retention, simulated)))
+        threads = stack.enter_context(Threads())
+
+        def play(stop: threading.Event) -> None:
+            feed(station, fleet, tables, every_s, stop)
+            if not stop.is_set():
+                on_end()
+
+        threads.start(lambda stop: listener.serve(create_app(station, token), stop))
+        print(f"The dashboard is on {listener.url}. Press Ctrl-C to stop.", flush=True)
+        if browse:
+            webbrowser.open(listener.url)
+        compile_now()
+        threads.tend(station, (), lambda: station.judge(expect_more=False))
+        threads.start(play)
+        threads.wait()
+
+
+def show_files(
+    files: list[Path],
+    reading: ReadOptions,
+    speed: float | None,
+    settings: FleetSettings,
+    fleet: Fleet,
+    host: str,
+    port: int,
+) -> None:
+    playlist, token = Playlist(files, speed, reading), load_connections(None).token
+
+    def on_end() -> None:
+        print_accounts(playlist.accounts, playlist.passed_over)
+        print(f"Replayed {fleet.counts()['accepted']:,} samples. The dashboard stays until Ctrl-C.", flush=True)
+
+    retention = Retention(days=400.0, every_s=10)
+    show(
+        playlist, settings, fleet, Listener(host, port, token), token, every_s=10.0, retention=retention, on_end=on_end
+    )

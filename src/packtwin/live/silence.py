@@ -1,0 +1,132 @@
+"""Which packs have fallen silent, whether telemetry comes live, in a fast replay or out of a backlog.
+
+A pack's own time stamps cannot say, since its clock may be wrong. The station keeps a clock of its own, which
+goes on by the wall clock or by the newest telemetry, whichever has moved further. A pack is *heard* at that
+clock's reading when its estimate arrives.
+
+Out of a backlog some packs arrive long before others. So a pack is judged only against a *settled* reading: one
+by which everything that had been sent has been worked through. That nothing comes at all needs no such care.
+"""
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+import polars as pl
+
+from packtwin.live.findings import Findings
+from packtwin.twin.alerts import Subject
+
+GRACE_S = 60.0
+"""A pack must stay overdue for this long. The clock jumps at a gap, and not all packs come back in one batch."""
+RACK_SHARE, FEWEST_IN_RACK = 0.5, 2
+"""When this much of a rack is silent, the alert is the rack's."""
+USUAL_INTERVALS = 3.0
+
+
+@dataclass
+class _Pack:
+    subject: Subject
+    limit_s: float
+    time: datetime
+    heard_s: float
+    interval_s: float = 0.0
+    overdue_since_s: float | None = None
+
+    @property
+    def allowed_s(self) -> float:
+        return max(self.limit_s, USUAL_INTERVALS * self.interval_s)
+
+
+def _since(time: datetime) -> str:
+    return f"{time:%Y-%m-%d %H:%M:%S} UTC"
+
+
+class Silence:
+    def __init__(self, findings: Findings, wall_s: float) -> None:
+        self._findings, self._packs = findings, dict[str, _Pack]()
+        self.clock_s, self._wall_s, self._heard_wall_s = 0.0, wall_s, wall_s
+        self._leader_s = -float("inf")
+        self.silent: set[str] = set()
+
+    def remember(self, latest: pl.DataFrame) -> None:
+        """The packs of a store that has just been opened. Those that were silent stay so until they are heard."""
+        self._take(latest)
+        racks = self._findings.active("rack_silent")
+        for pack_id, pack in self._packs.items():
+            rack = racks.get(pack.subject.rack)
+            if pack_id in self._findings.active("pack_silent") or (rack and pack.time <= rack.raised_at):
+                self.silent.add(pack_id)
+                pack.heard_s = pack.overdue_since_s = -float("inf")
+
+    def _take(self, estimates: pl.DataFrame) -> None:
+        rows = estimates.select("site", "rack", "pack_id", "time", "pack_silent", "step_s")
+        for site, rack, pack_id, time, limit_s, step_s in rows.iter_rows():
+            pack = self._packs.get(pack_id) or self._packs.setdefault(
+                pack_id, _Pack(Subject(site, rack, pack_id), 0, time, 0)
+            )
+            if step_s and step_s > 0:
+                pack.interval_s += 0.3 * (min(step_s, pack.allowed_s or limit_s) - pack.interval_s)
+            if pack.subject.rack != rack:
+                pack.subject = Subject(site, rack, pack_id)
+            pack.limit_s, pack.time, pack.heard_s, pack.overdue_since_s = limit_s, time, self.clock_s, None
+
+    def advance(self, wall_s: float, newest_s: float | None = None) -> None:
+        moved_s = 0.0 if newest_s is None or self._leader_s < -1e18 else newest_s - self._leader_s
+        self.clock_s += max(wall_s - self._wall_s, moved_s)
+        self._leader_s = max(self._leader_s + wall_s - self._wall_s, -float("inf") if newest_s is None else newest_s)
+        self._wall_s = wall_s
+
+    def hear(self, newest: pl.DataFrame, wall_s: float) -> None:
+        """`newest` has one estimate for each pack, its limit as `pack_silent`, and `step_s` since the one before."""
+        self.advance(wall_s, newest.select(pl.max("time_s")).item())
+        self._heard_wall_s = wall_s
+        if self._findings.active("site_silent"):
+            self._findings.clear("site_silent", None, newest.select(pl.max("time")).item())
+            for pack_id in self._packs.keys() - self.silent:
+                self._packs[pack_id].heard_s, self._packs[pack_id].overdue_since_s = self.clock_s, None
+        self._take(newest)
+        for pack_id in self.silent.intersection(newest["pack_id"]) if self.silent else ():
+            self.silent.remove(pack_id)
+            self._findings.clear("pack_silent", pack_id, self._packs[pack_id].time)
+
+    def judge(self, settled_s: float, wall_s: float, off: frozenset[str] = frozenset()) -> None:
+        self.advance(wall_s)
+        heard = [pack for pack_id, pack in self._packs.items() if pack_id not in self.silent and pack.limit_s < 1e18]
+        if not self._packs or self._findings.active("site_silent"):
+            return
+        if heard:  # A clock that was ahead no longer leads once its pack is silent or set right.
+            self._leader_s = min(
+                self._leader_s, max(pack.time for pack in heard).timestamp() + wall_s - self._heard_wall_s
+            )
+        if heard and wall_s - self._heard_wall_s > (allowed_s := min(pack.allowed_s for pack in heard)):
+            last = max(heard, key=lambda pack: pack.time)
+            if "site_silent" not in off:
+                at, subject = last.time + timedelta(seconds=round(allowed_s)), Subject(last.subject.site, None, None)
+                self._findings.raise_("site_silent", subject, at, since=_since(last.time))
+            return
+        racks: dict[str | None, list[_Pack]] = {}
+        for pack in self._packs.values():
+            racks.setdefault(pack.subject.rack, []).append(pack)
+            if pack.overdue_since_s is None and settled_s - pack.heard_s > pack.allowed_s:
+                pack.overdue_since_s = settled_s
+        for rack, packs in racks.items():
+            self._judge_rack(None if "rack_silent" in off else rack, packs, settled_s)
+
+    def _judge_rack(self, rack: str | None, packs: list[_Pack], settled_s: float) -> None:
+        overdue = [pack for pack in packs if pack.overdue_since_s is not None]
+        sure = [pack for pack in overdue if settled_s - (pack.overdue_since_s or 0.0) >= GRACE_S]
+        self.silent.update(str(pack.subject.pack_id) for pack in sure)
+        if rack is not None and len(overdue) >= max(RACK_SHARE * len(packs), FEWEST_IN_RACK):
+            if any(pack.subject.pack_id not in self._findings.active("pack_silent") for pack in sure):
+                last, subject = max(pack.time for pack in overdue), Subject(packs[0].subject.site, rack, None)
+                at = last + timedelta(seconds=round(overdue[0].limit_s))
+                self._findings.raise_("rack_silent", subject, at, len(overdue), len(packs), since=_since(last))
+            return
+        if rack in self._findings.active("rack_silent"):
+            self._findings.clear("rack_silent", rack, max(pack.time for pack in packs))
+            for pack in overdue:  # The gateway is back, and these get their time again.
+                pack.heard_s, pack.overdue_since_s = self.clock_s, None
+            return
+        for pack in sure:
+            at = pack.time + timedelta(seconds=round(pack.limit_s))
+            self._findings.raise_("pack_silent", pack.subject, at, since=_since(pack.time))

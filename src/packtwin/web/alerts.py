@@ -1,0 +1,90 @@
+"""The routes that list alerts and act on them."""
+
+from datetime import UTC, datetime, timedelta
+from typing import Annotated, Literal
+
+from fastapi import APIRouter, HTTPException, Query, Response
+
+from packtwin.live.station import Station
+from packtwin.twin.alerts import Alert, Severity
+from packtwin.twin.book import AlertBook
+from packtwin.twin.tables import models_table
+from packtwin.web.answers import Format, download, json_text
+from packtwin.web.models import Action, AlertStory, Page, Shelving
+
+LONGEST_SHELF = timedelta(days=90)
+_STATES = {
+    "open": "(state IN ('raised', 'acknowledged') OR state = 'cleared' AND acknowledged = 0)",
+    "active": "state IN ('raised', 'acknowledged', 'shelved')",
+    "all": "1",
+}
+_WORST_FIRST = "state = 'cleared', acknowledged, instr('critical warning notice', severity), raised_s DESC, alert_id"
+_NO_ACTION = Action()
+
+
+def alert_routes(station: Station) -> APIRouter:
+    router = APIRouter(prefix="/alerts", tags=["alerts"])
+
+    @router.get("", response_model=Page[Alert])
+    def alerts(
+        state: Annotated[
+            Literal["open", "active", "raised", "acknowledged", "shelved", "cleared", "all"],
+            Query(description="Open alerts are active and not shelved, or have cleared without being acknowledged."),
+        ] = "open",
+        pack_id: str | None = None,
+        rack: str | None = None,
+        kind: str | None = None,
+        severity: Severity | None = None,
+        offset: Annotated[int, Query(ge=0, le=10**9)] = 0,
+        limit: Annotated[int, Query(ge=1, le=10_000)] = 100,
+        format: Annotated[Format, Query(description="CSV has all pages.")] = "json",
+    ) -> Response:
+        """Those that need the operator most come first."""
+        given = {
+            "state": None if state in _STATES else state,
+            "pack_id": pack_id,
+            "rack": rack,
+            "kind": kind,
+            "severity": severity,
+        }
+        wanted = {name: value for name, value in given.items() if value is not None}
+        matching = f"FROM alerts WHERE {' AND '.join([_STATES.get(state, '1'), *(f'{name} = ?' for name in wanted)])}"
+        page = (-1, 0) if format == "csv" else (limit, offset)
+        with station.reading() as database:
+            [(total,)] = database.run(f"SELECT count(*) {matching}", *wanted.values())
+            rows = database.run(
+                f"SELECT alert {matching} ORDER BY {_WORST_FIRST} LIMIT ? OFFSET ?", *wanted.values(), *page
+            )
+        if format == "csv":
+            return download(models_table(Alert, [Alert.model_validate_json(alert) for (alert,) in rows]), "alerts")
+        return json_text(f'{{"total":{total},"items":[{",".join(alert for (alert,) in rows)}]}}')
+
+    @router.get("/{alert_id}")
+    def alert(alert_id: str) -> AlertStory:
+        """An alert with every step of its life."""
+        with station.reading() as database:
+            book = AlertBook(database)
+            return AlertStory(**vars(book.get(alert_id)), events=book.events(alert_id))
+
+    @router.post("/{alert_id}/acknowledge")
+    def acknowledge(alert_id: str, action: Action = _NO_ACTION) -> Alert:
+        with station.changing(alerts=True):
+            return station.book.acknowledge(alert_id, action.by, action.note)
+
+    @router.post("/{alert_id}/shelve")
+    def shelve(alert_id: str, action: Shelving) -> Alert:
+        """Take it, and any repeat of it, out of the open alerts until a time at most 90 days off."""
+        now = datetime.now(UTC)
+        if (action.until is None) == (action.hours is None):
+            raise HTTPException(422, "Give either until or hours.")
+        if not now < (until := action.until or now + timedelta(hours=action.hours or 0)) <= now + LONGEST_SHELF:
+            raise HTTPException(422, f"A shelf must end within the next {LONGEST_SHELF.days} days, not at {until}.")
+        with station.changing(alerts=True):
+            return station.book.shelve(alert_id, until.astimezone(UTC), action.by, action.note)
+
+    @router.post("/{alert_id}/unshelve")
+    def unshelve(alert_id: str, action: Action = _NO_ACTION) -> Alert:
+        with station.changing(alerts=True):
+            return station.book.shelve(alert_id, None, action.by, action.note)
+
+    return router

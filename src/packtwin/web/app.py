@@ -1,0 +1,103 @@
+"""The application: the API under /api/v1, the dashboard, and the probes."""
+
+from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
+
+import msgspec
+from fastapi import FastAPI, HTTPException, Request, Response
+from fastapi.concurrency import run_in_threadpool
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import JSONResponse, PlainTextResponse
+from fastapi.staticfiles import StaticFiles
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from starlette.requests import ClientDisconnect
+
+from packtwin.errors import InputError
+from packtwin.live.intake import Receipt
+from packtwin.live.station import Station
+from packtwin.twin.book import UnknownAlertError
+from packtwin.twin.decode import LARGEST_MESSAGE
+from packtwin.twin.messages import Telemetry
+from packtwin.web.alerts import alert_routes
+from packtwin.web.guard import Guard
+from packtwin.web.models import Posted, Rejection
+from packtwin.web.packs import pack_routes
+
+API = "/api/v1"
+_SAMPLE = msgspec.json.schema_components([Telemetry])[1]["Telemetry"]
+_BODY = {"content": {"application/json": {"schema": {"anyOf": [_SAMPLE, {"type": "array", "items": _SAMPLE}]}}}}
+
+
+async def _body(request: Request) -> bytes:
+    body = bytearray()
+    try:
+        async for part in request.stream():
+            body += part
+            if len(body) > LARGEST_MESSAGE:
+                raise HTTPException(413, f"The body is over {LARGEST_MESSAGE:,} bytes. Send it in parts.")
+    except ClientDisconnect as error:
+        raise HTTPException(400, "The body ended early.") from error
+    return bytes(body)
+
+
+def _explain_errors(app: FastAPI) -> None:
+    @app.exception_handler(InputError)
+    def unusable(_: Request, error: InputError) -> Response:
+        return JSONResponse({"detail": str(error)}, 404 if isinstance(error, UnknownAlertError) else 503)
+
+    @app.exception_handler(RequestValidationError)
+    def invalid(_: Request, error: RequestValidationError) -> Response:
+        """Without the offending values, which may not be fit for JSON."""
+        mistakes = [
+            {"loc": [ascii(part).strip("'") for part in one["loc"]], "msg": one["msg"], "type": one["type"]}
+            for one in error.errors()
+        ]
+        return JSONResponse({"detail": mistakes}, 422)
+
+
+def create_app(
+    station: Station,
+    token: str | None = None,
+    post: Callable[[bytes], Receipt] | None = None,
+    waiting_for: Callable[[], list[str]] = list,
+) -> FastAPI:
+    """`post` takes a message of telemetry, on a server that estimates by itself."""
+    app = FastAPI(title="packtwin", version=version("packtwin"), docs_url=None, redoc_url=None)
+    app.add_middleware(Guard, token=token)
+    _explain_errors(app)
+    app.include_router(pack_routes(station), prefix=API)
+    app.include_router(alert_routes(station), prefix=API)
+
+    @app.post(
+        f"{API}/telemetry", tags=["telemetry"], openapi_extra={"requestBody": _BODY}, responses={422: {"model": Posted}}
+    )
+    async def telemetry(request: Request, response: Response) -> Posted:
+        """One sample or an array. What the answer counts as accepted is on disk. It is 422 if nothing could be read."""
+        if post is None:
+            raise HTTPException(
+                409, "This server takes its telemetry from elsewhere. Post to `packtwin serve` without --kafka."
+            )
+        accepted, dropped, faults = await run_in_threadpool(post, await _body(request))
+        response.status_code = 422 if faults and not accepted + dropped else 200
+        rejections = [
+            Rejection(member=member, reason=reason, detail=detail[:500].encode(errors="backslashreplace").decode())
+            for reason, detail, member in faults[:100]
+        ]
+        return Posted(accepted=accepted, dropped=dropped, rejected=len(faults), rejections=rejections)
+
+    @app.get("/healthz", include_in_schema=False)
+    async def alive() -> Response:
+        return PlainTextResponse("ok\n")
+
+    @app.get("/readyz", include_in_schema=False)
+    async def ready() -> Response:
+        waiting = waiting_for()
+        return PlainTextResponse(f"waiting for {', '.join(waiting)}\n", 503) if waiting else PlainTextResponse("ok\n")
+
+    @app.get("/metrics", include_in_schema=False)
+    def metrics() -> Response:
+        return Response(generate_latest(), media_type=CONTENT_TYPE_LATEST)
+
+    app.mount("/", StaticFiles(directory=Path(__file__).with_name("static"), html=True))
+    return app

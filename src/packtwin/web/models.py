@@ -1,0 +1,163 @@
+"""The bodies of the API's requests and answers."""
+
+from typing import Generic, TypeVar
+
+from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
+
+from packtwin.twin.alerts import Alert, AlertEvent, Severity
+from packtwin.twin.health import Health
+from packtwin.twin.twin import Estimate
+
+Item = TypeVar("Item")
+
+
+class Page(BaseModel, Generic[Item]):
+    total: int = Field(description="How many match, on all pages.")
+    items: list[Item]
+
+
+class Spread(BaseModel):
+    """Null throughout if no pack has a value."""
+
+    min: float | None
+    mean: float | None
+    max: float | None
+    min_pack_id: str | None
+    max_pack_id: str | None
+
+
+class Totals(BaseModel):
+    """Sums leave out packs that are silent or not trusted."""
+
+    packs: int
+    silent: int
+    untrusted: int
+    capacity_measured: int = Field(description="For the other packs, energy rests on the rated capacity.")
+    soc: Spread
+    soh: Spread
+    temperature_c: Spread
+    deliverable_kwh: float
+    deliverable_std_kwh: float
+    absorbable_kwh: float
+    absorbable_std_kwh: float
+    stranded_kwh: float = Field(description="What is left in a rack's other packs when its first is empty.")
+    discharge_limit_kw: float
+    charge_limit_kw: float
+    power_kw: float = Field(description="Positive when charging.")
+
+
+class Rack(Totals):
+    rack: str | None
+
+
+class Site(Totals):
+    name: str | None
+    time: AwareDatetime | None = Field(description="Of the newest estimate.")
+
+
+class AlertCounts(BaseModel):
+    """Of alerts that have not cleared. The first three leave out those that are shelved."""
+
+    critical: int
+    warning: int
+    notice: int
+    unacknowledged: int
+    shelved: int
+
+
+class FleetSummary(BaseModel):
+    site: Site
+    racks: list[Rack]
+    alerts: AlertCounts
+    simulated: bool
+    quiet_s: float | None = Field(description="Since an estimate last came in. Null if none has since the start.")
+
+
+class PackMap(BaseModel):
+    """A few fields of all packs, as columns of one length, in order of rack and id."""
+
+    pack_id: list[str]
+    rack: list[str | None]
+    soc: list[float]
+    soh: list[float | None]
+    temperature_c: list[float | None]
+    severity: list[Severity | None]
+    silent: list[bool]
+    trusted: list[bool]
+
+
+class PackRow(Estimate):
+    capacity_status: str | None
+    soh: float | None
+    soh_std: float | None
+    cycles: float | None
+    rul_cycles: float | None
+    rul_p05: float | None
+    rul_p95: float | None
+    end_of_life: AwareDatetime | None
+    alerts: int = Field(description="Active and not shelved.")
+    severity: Severity | None
+    worst_alert: str | None
+    silent: bool
+    attention: float = Field(description="Higher for a pack that needs it sooner. Only its order has a meaning.")
+
+
+class PackTwin(Estimate):
+    health: Health | None
+    silent: bool
+
+
+class HistoryPoint(BaseModel):
+    time: AwareDatetime
+    soc: float
+    soc_std: float
+    bms_soc: float | None
+    voltage_v: float | None
+    current_a: float | None
+    temperature_c: float | None
+
+
+class HealthPoint(BaseModel):
+    time: AwareDatetime
+    cycles: float
+    capacity_ah: float | None
+    capacity_std_ah: float | None
+    soh: float | None
+    resistance_growth: float | None
+    round_trip_efficiency: float | None
+    charged_kwh: float
+    discharged_kwh: float
+    rul_cycles: float | None
+    rul_p05: float | None
+    rul_p95: float | None
+
+
+class AlertStory(Alert):
+    events: list[AlertEvent]
+
+
+class Action(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    by: str | None = Field(default=None, max_length=200)
+    note: str | None = Field(default=None, max_length=2000)
+
+
+class Shelving(Action):
+    """Give one of `until` and `hours`."""
+
+    until: AwareDatetime | None = None
+    hours: float | None = Field(default=None, gt=0, le=1e6, allow_inf_nan=False)
+
+
+class Rejection(BaseModel):
+    member: int | None = Field(description="Its index, if the body is an array.")
+    reason: str
+    detail: str
+
+
+class Posted(BaseModel):
+    accepted: int
+    dropped: int = Field(description="Well-formed, but duplicate or out of order.")
+    rejected: int
+    rejections: list[Rejection] = Field(description="The first 100.")
