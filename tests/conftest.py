@@ -1,12 +1,15 @@
 import os
 from contextlib import closing
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from deployment import Deployment
 from hypothesis import settings
 from services import any_kafka
 from support import ROOT, missing
+
+from packtwin.live import station as live
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -31,3 +34,17 @@ def kafka_address(tmp_path_factory):
 def deployment(kafka_address, tmp_path):
     with closing(Deployment(kafka_address, tmp_path)) as started:
         yield started
+
+
+@pytest.fixture
+def wall(monkeypatch):
+    """The station's wall clock, which moves only when a test moves it."""
+    clock = SimpleNamespace(seconds=0.0)
+    monkeypatch.setattr(live, "time", SimpleNamespace(monotonic=lambda: clock.seconds, time=lambda: clock.seconds))
+    return clock
+
+
+@pytest.fixture
+def station(tmp_path, wall):
+    with closing(live.Station(tmp_path / "twins.db")) as opened:
+        yield opened

@@ -8,18 +8,40 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from packtwin.errors import InputError
+    from packtwin.replay.files import ReadOptions
     from packtwin.replay.run import ReplaySummary, replay_files
+    from packtwin.twin.alerts import Alert, AlertEvent
     from packtwin.twin.fleet import Fleet
+    from packtwin.twin.health import Health
+    from packtwin.twin.outcome import Outcome
     from packtwin.twin.settings import FleetSettings
     from packtwin.twin.store import TwinStore
     from packtwin.twin.twin import Twin
 
-__all__ = ["Fleet", "FleetSettings", "InputError", "ReplaySummary", "Twin", "TwinStore", "replay_files"]
+__all__ = [
+    "Alert",
+    "AlertEvent",
+    "Fleet",
+    "FleetSettings",
+    "Health",
+    "InputError",
+    "Outcome",
+    "ReadOptions",
+    "ReplaySummary",
+    "Twin",
+    "TwinStore",
+    "replay_files",
+]
 
 _HOMES = {
+    "Alert": "twin.alerts",
+    "AlertEvent": "twin.alerts",
     "Fleet": "twin.fleet",
     "FleetSettings": "twin.settings",
+    "Health": "twin.health",
     "InputError": "errors",
+    "Outcome": "twin.outcome",
+    "ReadOptions": "replay.files",
     "ReplaySummary": "replay.run",
     "Twin": "twin.twin",
     "TwinStore": "twin.store",

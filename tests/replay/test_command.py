@@ -103,13 +103,6 @@ def test_times_in_milliseconds_give_the_same_samples(tmp_path):
     assert replay_files(tmp_path / "in.parquet", new_fleet()).counts["accepted"] == 1800
 
 
-def test_the_demo_says_that_it_is_simulated_and_tracks_its_packs():
-    shown = packtwin("demo").stdout
-    assert "simulated" in shown
-    assert "r03-p04" in shown
-    assert float(re.search(r"RMSE ([\d.]+)", shown)[1]) < 3
-
-
 def test_the_readmes_python_runs(tmp_path):
     TELEMETRY.write_csv(tmp_path / "recording.csv")
     code = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]

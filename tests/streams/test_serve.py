@@ -1,15 +1,13 @@
 import base64
-from datetime import timedelta
 
 import polars as pl
 import pytest
 from deployment import embedded
 from services import Influx, Victoria, until
-from support import lively, new_fleet, simulated
+from support import fade_table, lively, new_fleet, simulated, uniform
 
-from packtwin import TwinStore
+from packtwin import Fleet, TwinStore
 from packtwin.twin.influx import InfluxSettings, InfluxUnavailableError, InfluxWriter, to_line
-from packtwin.twin.store import LiveStore
 
 PACKS = pl.concat(simulated(lively(301, n), f"p{n}") for n in range(3)).sort("time", "pack_id")
 AWKWARD_IDS = ['a b,c=d"e', "ends\\", "a\\,b", "50%", "%5C", "x soc=0\ny", "=1+1", "Süd <b>"]
@@ -31,7 +29,7 @@ def twin():
 
 def stored(path):
     with TwinStore(path) as store:
-        return {pack_id: twin.model_dump(exclude={"samples"}) for pack_id, twin in store.twins().items()}
+        return {pack_id: twin.model_dump(exclude={"samples", "health"}) for pack_id, twin in store.twins().items()}
 
 
 def test_an_outage_delays_history_loses_none_and_leaves_the_twin_live(deployment, influx, tmp_path):
@@ -46,7 +44,7 @@ def test_an_outage_delays_history_loses_none_and_leaves_the_twin_live(deployment
     deployment.replay(PACKS[300:])
     fleet = new_fleet()
     fleet.step(PACKS)
-    latest = {pack_id: twin.model_dump(exclude={"samples"}) for pack_id, twin in fleet.twins().items()}
+    latest = {pack_id: twin.model_dump(exclude={"samples", "health"}) for pack_id, twin in fleet.twins().items()}
     until(lambda: stored(tmp_path / "twins.db") == latest, deployment.logs)
     until(lambda: serve.metric("influx_up") == 0, "the outage to show")
     serve.ready().terminate()
@@ -56,6 +54,7 @@ def test_an_outage_delays_history_loses_none_and_leaves_the_twin_live(deployment
     deployment.start("serve", PACKTWIN_INFLUX_URL=influx.url, PACKTWIN_INFLUX_DATABASE="twins")
     expected = embedded(PACKS)
     until(lambda: influx.count("twins") == len(expected), deployment.logs)
+    until(lambda: len(influx.query("SELECT * FROM pack_health", "twins")) == 3, deployment.logs)
     points = influx.query("SELECT * FROM pack_estimate", "twins")
     assert {f"{p['pack_id']}@{p['time']}": [p["soc"], p["soc_std"], p["soc_neural"]] for p in points} == expected
 
@@ -69,7 +68,9 @@ def test_points_that_are_refused_for_good_are_dead_lettered_and_the_rest_stored(
     until(lambda: influx.count("twins") == len(embedded(PACKS)), deployment.logs)
     letter = deployment.dead_letters(1)[0]
     assert (letter["reason"], "retention" in letter["detail"]) == ("influx_refused", True)
-    assert base64.b64decode(letter["value_base64"]).startswith(b"pack_estimate,pack_id=ancient ")
+    assert base64.b64decode(letter["value_base64"]).startswith(
+        (b"pack_estimate,pack_id=ancient ", b"pack_health,pack_id=ancient ")
+    )
 
 
 def test_any_pack_id_stays_one_tag_and_writing_twice_changes_nothing(influx, twin):
@@ -101,8 +102,9 @@ def test_the_version_2_write_api(tmp_path, twin):
         writer.write([to_line(twin)])
 
 
-def test_an_estimate_that_comes_again_does_not_put_the_twin_back(tmp_path, twin):
-    with LiveStore(tmp_path / "twins.db") as store:
-        store.update([twin])
-        store.update([twin.model_copy(update={"time": twin.time - timedelta(seconds=10), "soc": 0.0})])
-        assert store.twins()["p0"].soc == twin.soc
+def test_a_health_report_is_a_point_too(influx):
+    fleet = Fleet(uniform(), past=fade_table("p0", 9000, first_ah=2.781)[:900:50])
+    [report, *_] = fleet.run(PACKS).health
+    assert InfluxWriter(InfluxSettings(url=influx.url, database="twins")).write([to_line(report)]) == {}
+    [point] = influx.query("SELECT * FROM pack_health", "twins")
+    assert (point["soh"], point["rul_p05"], point["capacity_status"]) == (report.soh, report.rul_p05, "observed")

@@ -68,7 +68,7 @@ def _take_tick(
         tick.temperature_c,
         math.nan if math.isnan(reading.soc) else reading.slow_v,
     )
-    latest.mean_current_c = tick.drives[FIRST_BRANCH + 2] / tracked.gain - latest.offset_c
+    latest.mean_current_c = tick.drives[FIRST_BRANCH + 2] / tracked.gain - tracked.offset_c
 
 
 @compiled

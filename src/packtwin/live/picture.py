@@ -80,6 +80,7 @@ class Picture:
         )
         packs = self.estimates.join(self.health, "pack_id", "left").join(alerts, "pack_id", "left")
         packs = packs.with_columns(pl.col("alerts").fill_null(0), silent=pl.col("pack_id").is_in(self.silent))
+        packs = packs.with_columns(hottest_c=pl.max_horizontal("temperature_c", "temperature_max_c"))
         attention = (
             100.0 * pl.col("rank").fill_null(0)
             + 50.0 * pl.col("new").fill_null(False)
@@ -102,7 +103,7 @@ class Picture:
             stranded_kwh=pl.when(pl.col("rack").is_not_null()).then(size * (share - share.min().over("rack"))),
             live_soc=pl.when("counted").then("soc"),
             live_soh=pl.when("trusted").then("soh"),
-            live_temperature_c=pl.when(~pl.col("silent")).then("temperature_c"),
+            live_temperature_c=pl.when(~pl.col("silent")).then("hottest_c"),
         )
 
     @cached_property

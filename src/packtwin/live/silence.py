@@ -65,7 +65,7 @@ class Silence:
                 pack_id, _Pack(Subject(site, rack, pack_id), 0, time, 0)
             )
             if step_s and step_s > 0:
-                pack.interval_s += 0.3 * (min(step_s, pack.allowed_s or limit_s) - pack.interval_s)
+                pack.interval_s += 0.3 * (min(step_s, USUAL_INTERVALS * (pack.allowed_s or limit_s)) - pack.interval_s)
             if pack.subject.rack != rack:
                 pack.subject = Subject(site, rack, pack_id)
             pack.limit_s, pack.time, pack.heard_s, pack.overdue_since_s = limit_s, time, self.clock_s, None

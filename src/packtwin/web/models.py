@@ -35,7 +35,7 @@ class Totals(BaseModel):
     capacity_measured: int = Field(description="For the other packs, energy rests on the rated capacity.")
     soc: Spread
     soh: Spread
-    temperature_c: Spread
+    temperature_c: Spread = Field(description="Of each pack's hottest probe.")
     deliverable_kwh: float
     deliverable_std_kwh: float
     absorbable_kwh: float
@@ -80,13 +80,14 @@ class PackMap(BaseModel):
     rack: list[str | None]
     soc: list[float]
     soh: list[float | None]
-    temperature_c: list[float | None]
+    hottest_c: list[float | None]
     severity: list[Severity | None]
     silent: list[bool]
     trusted: list[bool]
 
 
 class PackRow(Estimate):
+    hottest_c: float | None = Field(description="The greater of temperature_c and temperature_max_c.")
     capacity_status: str | None
     soh: float | None
     soh_std: float | None

@@ -58,7 +58,7 @@ def pack_routes(station: Station) -> APIRouter:
         packs = station.picture.packs.select(list(PackMap.model_fields)).sort(
             "rack", maintain_order=True, nulls_last=True
         )
-        rounded = packs.with_columns(pl.col("soc", "soh").round(3), pl.col("temperature_c").round(1))
+        rounded = packs.with_columns(pl.col("soc", "soh").round(3), pl.col("hottest_c").round(1))
         return json_text(rounded.select(pl.all().implode()).write_json()[1:-1])
 
     @router.get("/packs", response_model=Page[PackRow])

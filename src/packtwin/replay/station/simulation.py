@@ -20,6 +20,7 @@ profile = "lfp"
 capacity_ah = {RATED_AH}
 series = {SERIES}
 parallel = 135
+limits = {{ charge_current_max_a = {RATED_AH}, discharge_current_max_a = {RATED_AH} }}
 
 [[racks]]
 match = "{{rack}}-p*"

@@ -11,13 +11,12 @@ function askForToken() {
   const input = document.getElementById("token");
   if (dialog.open) return;
   document.getElementById("token-wrong").hidden = !sessionStorage.getItem("token");
-  const use = () => {
+  document.getElementById("token-form").onsubmit = (event) => {
+    event.preventDefault();
     sessionStorage.setItem("token", input.value.replace(/[^!-~]/g, ""));
     dialog.close();
     dispatchEvent(new Event("refresh"));
   };
-  document.getElementById("use-token").onclick = use;
-  input.onkeyup = (event) => event.key === "Enter" && use();
   dialog.showModal();
 }
 

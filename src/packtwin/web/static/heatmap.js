@@ -5,12 +5,12 @@
 import { h, show } from "./dom.js";
 import { SIGNS, number, packAddress, percent } from "./format.js";
 
-export const MODES = { soc: "SOC", soh: "Health", temperature_c: "Temperature", alerts: "Alerts" };
+export const MODES = { soc: "SOC", soh: "Health", hottest_c: "Temperature", alerts: "Alerts" };
 
 const RAMPS = {
   soc: ["#eef5fc", "#9cc7ee", "#3f8fd8", "#123f7c"],
   soh: ["#3d1a5e", "#a5528f", "#8fc7b0", "#e3f4e6"],
-  temperature_c: ["#fdf3dc", "#f9c270", "#e2682f", "#7a1420"],
+  hottest_c: ["#fdf3dc", "#f9c270", "#e2682f", "#7a1420"],
 };
 const LABEL_HEIGHT = 17;
 const GAP = 11;
@@ -39,7 +39,7 @@ function range(mode, values) {
 function arrange(racks, width) {
   const blocks = [];
   racks.forEach((rack, index) => (index && rack === racks[index - 1] ? blocks.at(-1).count++ : blocks.push({ rack, count: 1 })));
-  const pitch = Math.round(Math.min(Math.max(Math.sqrt((width * 230) / racks.length), 7), 34));
+  const pitch = Math.round(Math.min(Math.max(Math.sqrt((width * 265) / racks.length), 7), 34));
   const places = [];
   let [x, y, tallest] = [0, 0, 0];
   for (const block of blocks) {
@@ -101,7 +101,7 @@ export function heatMap() {
     const size = pitch - (pitch > 9 ? 2 : 1);
     const [low, high] = mode in ramps ? range(mode, packs[mode]) : [];
     places.forEach(([x, y], i) => {
-      const unknown = mode in ramps && (packs[mode][i] == null || (mode !== "temperature_c" && !packs.trusted[i]));
+      const unknown = mode in ramps && (packs[mode][i] == null || (mode !== "hottest_c" && !packs.trusted[i]));
       const step = mode in ramps && Math.round(127 * Math.min(Math.max((packs[mode][i] - low) / (high - low), 0), 1));
       Object.assign(pen, { lineWidth: 1, strokeStyle: theme.faint });
       pen.fillStyle = mode in ramps && !packs.silent[i] ? ramps[mode].colours[step] : theme.line;
@@ -119,7 +119,7 @@ export function heatMap() {
       Object.assign(pen, { lineWidth: 2, strokeStyle: theme.ink });
       pen.strokeRect(places[chosen][0], places[chosen][1], size, size);
     }
-    const end = (value) => (mode === "temperature_c" ? `${number(value)} °C` : percent(value, 0));
+    const end = (value) => (mode === "hottest_c" ? `${number(value)} °C` : percent(value, 0));
     scale.replaceChildren(...(mode in ramps ? [end(low), ramps[mode].canvas, end(high)] : []));
   }
 
@@ -132,7 +132,7 @@ export function heatMap() {
     const facts = [
       packs.trusted[index] ? `SOC ${percent(packs.soc[index])}` : "SOC not trusted",
       packs.soh[index] == null ? "health not measured" : `health ${percent(packs.soh[index])}`,
-      packs.temperature_c[index] != null && `${number(packs.temperature_c[index], 1)} °C`,
+      packs.hottest_c[index] != null && `${number(packs.hottest_c[index], 1)} °C`,
     ];
     show(readout, h("b", {}, packs.pack_id[index]), ` · ${[...facts, ...notes].filter(Boolean).join(" · ")}`);
   }
@@ -156,7 +156,7 @@ export function heatMap() {
   canvas.onclick = (event) => open(under(event));
   canvas.onfocus = () => layout?.places.length && choose(Math.max(chosen, 0));
   canvas.onkeydown = (event) => {
-    if (event.key === "Enter") return open(chosen), undefined;
+    if (event.key === "Enter") open(chosen);
     if (!(event.key in MOVES) || !layout?.places.length) return;
     event.preventDefault();
     choose(chosen < 0 ? 0 : nearest(MOVES[event.key]));

@@ -22,18 +22,18 @@ const COLUMNS = [
   ["attention", "Condition", condition],
   ["soc", "SOC", (pack) => (pack.trusted ? withBand(pack.soc, pack.soc_std) : h("small", {}, "not trusted"))],
   ["bms_soc", "BMS SOC", (pack) => percent(pack.bms_soc)],
-  ["soh", "Health", (pack) => (pack.soh == null ? h("small", {}, "not measured") : withBand(pack.soh, pack.soh_std))],
+  ["soh", "Health", (pack) => (pack.soh == null || !pack.trusted ? h("small", {}, pack.soh == null ? "not measured" : "not trusted") : withBand(pack.soh, pack.soh_std))],
   ["end_of_life", "End of life", (pack) => month(pack.end_of_life)],
-  ["temperature_c", "Temperature", (pack) => (pack.temperature_c == null ? NONE : `${number(pack.temperature_c, 1)} °C`)],
+  ["hottest_c", "Hottest", (pack) => (pack.hottest_c == null ? NONE : `${number(pack.hottest_c, 1)} °C`)],
   ["current_a", "Current", (pack) => amount(pack.current_a, "A")],
-  ["deliverable_kwh", "Deliverable", (pack) => kilo(pack.deliverable_kwh, "Wh")],
+  ["deliverable_kwh", "Deliverable", (pack) => (pack.trusted ? kilo(pack.deliverable_kwh, "Wh") : NONE)],
 ];
 
 function tiles({ site, alerts }) {
   const extreme = (word, text, id) => (id == null ? null : [`${word} ${text} `, packLink(id)]);
   const unmeasured = site.packs - site.capacity_measured;
   const flow = Math.abs(site.power_kw) <= 0.002 * site.charge_limit_kw ? "Idle" : site.power_kw > 0 ? "Charging" : "Discharging";
-  const stranded = `${kilo(site.stranded_kwh, "Wh")} stranded by imbalance`;
+  const stranded = `${kilo(site.stranded_kwh, "Wh")} stranded`;
   return [
     tile("State of charge", number(site.soc.mean == null ? null : 100 * site.soc.mean, 1), "% mean", extreme("Lowest", percent(site.soc.min, 0), site.soc.min_pack_id)),
     tile("Deliverable energy", ...scaled(site.deliverable_kwh, "Wh", site.deliverable_std_kwh), unmeasured ? `On rated capacity for ${number(unmeasured)} of ${number(site.packs)}` : stranded),
@@ -43,7 +43,7 @@ function tiles({ site, alerts }) {
       : tile("Health", number(100 * site.soh.mean, 1), "% mean", extreme("Lowest", percent(site.soh.min, 0), site.soh.min_pack_id)),
     tile("Temperature", number(site.temperature_c.mean, 1), "°C mean", extreme("Highest", amount(site.temperature_c.max, "°C"), site.temperature_c.max_pack_id)),
     tile("Packs reporting", number(site.packs - site.silent), `of ${number(site.packs)}`, [
-      severity("critical", alerts.critical), " critical  ", severity("warning", alerts.warning), " warning",
+      severity("critical", alerts.critical), " critical ", severity("warning", alerts.warning), " warning",
     ]),
   ];
 }

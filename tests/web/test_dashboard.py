@@ -1,0 +1,98 @@
+"""The dashboard in Chromium."""
+
+import os
+import shutil
+from urllib.parse import urlencode
+
+import polars as pl
+import pytest
+from playwright.sync_api import expect, sync_playwright
+from stations import HOT, Server
+from support import NMC, lively, missing, simulated
+
+MARKUP = '<img src=x onerror="document.title=1">=1+1 \'&'
+expect.set_options(timeout=60_000)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (program := os.environ.get("PACKTWIN_CHROMIUM") or shutil.which("chromium")):
+        missing("chromium is not on PATH; install it, or set PACKTWIN_CHROMIUM")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program)
+
+
+@pytest.fixture
+def page(browser):
+    """With `errors` from its console, and the addresses that it `asked` for."""
+    with browser.new_context(viewport={"width": 1400, "height": 900}) as context:
+        page = context.new_page()
+        page.errors, page.asked = [], []
+        page.on("console", lambda message: message.type in ("error", "warning") and page.errors.append(message.text))
+        page.on("pageerror", lambda error: page.errors.append(str(error)))
+        page.on("request", lambda request: page.asked.append(request.url))
+        yield page
+
+
+def test_from_the_demos_overview_to_a_pack_and_its_alert(page, tmp_path):
+    with Server(tmp_path / "demo", "--packs", 40, command=["demo"]) as demo:
+        page.goto(demo.url)
+        expect(page.get_by_text("Simulated data")).to_be_visible()
+        expect(page.locator(".map canvas")).to_have_attribute("data-packs", "40")
+        before = page.locator("#freshness").inner_text()
+        expect(page.locator("#freshness")).not_to_have_text(before)
+
+        page.get_by_role("button", name="Temperature").first.click()
+        page.get_by_role("searchbox").fill("health low")
+        expect(page.locator("tbody tr")).to_have_count(1)
+        page.reload()
+        expect(page.get_by_role("button", name="Temperature", pressed=True)).to_be_visible()
+        page.locator("tbody").get_by_role("link").first.click()
+
+        expect(page.get_by_role("heading", level=1)).to_have_text("r01-p14")
+        expect(page.locator(".chart .band[d^=M]:not(.key *)")).to_have_count(2)
+        page.get_by_role("listitem").filter(has_text="Health low").get_by_role("button", name="Acknowledge").click()
+        expect(page.get_by_text("✓ Acknowledged")).to_be_visible()
+        assert [alert["kind"] for alert in demo.get("alerts", state="acknowledged")["items"]] == ["low_health"]
+        assert page.errors == []
+        assert all(url.startswith(demo.url) for url in page.asked)
+        demo.terminate()
+        expect(page.get_by_role("alert")).to_contain_text("the server has not answered")
+
+
+def test_an_id_full_of_markup_stays_text_and_all_works_by_keyboard(page, tmp_path):
+    with Server(tmp_path / "serve") as server:
+        page.goto(server.url)
+        expect(page.get_by_role("alert")).to_contain_text("Waiting for the first telemetry")
+        server.send(pl.concat([HOT.with_columns(pack_id=pl.lit(MARKUP)), simulated(lively(60), "0")]))
+        expect(page.locator("tbody").get_by_role("link").first).to_have_text(MARKUP)
+        for _ in range(30):
+            if page.evaluate("document.activeElement.tagName") != "CANVAS":
+                page.keyboard.press("Tab")
+        page.keyboard.press("ArrowRight")
+        expect(page.locator(".readout")).to_contain_text(MARKUP)
+        page.keyboard.press("Enter")
+        expect(page.get_by_role("heading", level=1)).to_have_text(MARKUP)
+        expect(page.get_by_text("not measured")).to_be_visible()
+        assert page.url.endswith(urlencode({"id": MARKUP}))
+
+        page.get_by_role("link", name="Alerts").press("Enter")
+        page.get_by_label("Shelve for").select_option("8")
+        page.get_by_role("button", name="Shelve", exact=True).press("Enter")
+        expect(page.get_by_text("No alerts.")).to_be_visible()
+        page.get_by_role("button", name="Shelved").press("Enter")
+        expect(page.get_by_role("listitem")).to_contain_text("Shelved until")
+        with page.expect_download() as download:
+            page.get_by_role("button", name="Export CSV").press("Enter")
+        assert pl.read_csv(download.value.path())["pack_id"].to_list() == [MARKUP]
+        assert (page.locator("main img").count(), page.errors) == (0, [])
+
+
+def test_a_replay_is_shown_behind_a_token(page, tmp_path):
+    simulated(lively(600)).write_parquet(tmp_path / "a.parquet")
+    command = ["replay", tmp_path / "a.parquet", *NMC, "--serve"]
+    with Server(tmp_path / "replay", command=command, PACKTWIN_API_TOKEN="0123456789abcdef") as server:
+        page.goto(f"{server.url}/#/pack?id=a")
+        page.get_by_label("Token").fill("0123456789abcdef")
+        page.keyboard.press("Enter")
+        expect(page.get_by_text("latest sample 2026-03-01 12:09 UTC")).to_be_visible()
