@@ -5,7 +5,7 @@ DATA ?= ../shared/data
 
 .PHONY: demo test lint chaos kafka schemas profiles
 
-demo: $(VENV)/.run $(VENV)/.compiled
+demo: $(VENV)/.compiled
 	$(BIN)/packtwin demo
 
 test: lint $(VENV)/.compiled
@@ -46,6 +46,8 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	touch $@ $(VENV)/.run
 
 # numba keeps a compiled function until its own file changes, and misses a change in a function that it calls.
-$(VENV)/.compiled: $(wildcard src/packtwin/estimators/*.py) | $(BIN)/python
+$(VENV)/.compiled: $(wildcard src/packtwin/estimators/*.py) | $(VENV)/.run
 	find src -name '*.nb[ic]' -delete
+	@echo 'Compiling the estimator, once.'
+	$(BIN)/python -c 'from packtwin.twin.fleet import compile_now; compile_now()'
 	touch $@

@@ -1,4 +1,4 @@
-# Set INFLUX_TOKEN, INFLUX_PASSWORD and GRAFANA_PASSWORD, describe your packs in fleet.toml, and run:
+# Set API_TOKEN, INFLUX_TOKEN, INFLUX_PASSWORD and GRAFANA_PASSWORD, describe your packs in fleet.toml, and run:
 #   docker compose --file deploy/compose.yaml up --build
 # Every port is published on loopback only, because this Kafka has no authentication.
 name: packtwin
@@ -74,14 +74,16 @@ services:
 
   serve:
     <<: *packtwin
-    command: [serve, --kafka, "kafka:19092", --store, /data/packtwin.db, --host, 0.0.0.0, --port, "8000"]
+    command: [serve, --kafka, "kafka:19092", --store, /data/packtwin.db, --fleet, /etc/packtwin/fleet.toml,
+      --host, 0.0.0.0, --port, "8000"]
     ports: ["127.0.0.1:8000:8000"]
     environment:
+      PACKTWIN_API_TOKEN: ${API_TOKEN:?set API_TOKEN}
       PACKTWIN_INFLUX_URL: http://influxdb:8086
       PACKTWIN_INFLUX_ORG: packtwin
       PACKTWIN_INFLUX_BUCKET: packtwin
       PACKTWIN_INFLUX_TOKEN: ${INFLUX_TOKEN:?set INFLUX_TOKEN}
-    volumes: ["twins:/data"]
+    volumes: ["twins:/data", "./fleet.toml:/etc/packtwin/fleet.toml:ro"]
 
 volumes:
   kafka:

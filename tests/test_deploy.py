@@ -12,7 +12,6 @@ from packtwin import FleetSettings, Twin
 from packtwin.cli.app import app
 from packtwin.streams.service import DRAIN_S
 from packtwin.streams.settings import load_connections
-from packtwin.twin.influx import MEASUREMENT
 
 DEPLOY = ROOT / "deploy"
 SERVICES = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
@@ -31,7 +30,9 @@ def test_the_commands_parse_and_listen_on_the_port_that_is_probed(command):
 def test_serves_environment_is_understood_and_names_the_bucket_that_is_made(monkeypatch):
     for name, value in SERVICES["serve"]["environment"].items():
         monkeypatch.setenv(name, value)
-    influx = load_connections(None, kafka={"servers": "kafka:19092"}).influx
+    connections = load_connections(None, kafka={"servers": "kafka:19092"})
+    influx = connections.influx
+    assert connections.token
     made = SERVICES["influxdb"]["environment"]
     assert (influx.org, influx.bucket) == (made["DOCKER_INFLUXDB_INIT_ORG"], made["DOCKER_INFLUXDB_INIT_BUCKET"])
 
@@ -46,7 +47,7 @@ def test_every_file_that_is_copied_or_mounted_exists():
         volume.split(":")[0] for service in SERVICES.values() for volume in service["volumes"] if volume[0] == "."
     ]
     paths = [ROOT / path for path in copied] + [DEPLOY / path for path in mounted]
-    assert len(paths) == 8
+    assert len(paths) == 9
     assert [path for path in paths if not path.exists()] == []
     assert FleetSettings.from_toml(DEPLOY / "fleet.toml").for_pack("r12-p03").rack == "r12"
 
@@ -60,5 +61,5 @@ def test_the_dashboard_asks_only_for_what_is_written():
     source = yaml.safe_load((DEPLOY / "grafana" / "datasource.yaml").read_text())["datasources"][0]
     for panel in json.loads((DEPLOY / "grafana" / "dashboard.json").read_text())["panels"]:
         query = panel["targets"][0]["query"]
-        assert (panel["datasource"]["uid"], f'"{MEASUREMENT}"' in query) == (source["uid"], True)
+        assert (panel["datasource"]["uid"], '"pack_estimate"' in query) == (source["uid"], True)
         assert set() < set(re.findall(r'_field == "(\w+)"', query)) <= set(Twin.model_fields)

@@ -10,7 +10,7 @@ from contextlib import closing
 import polars as pl
 from deployment import Deployment, assert_as_embedded, embedded
 from services import Influx, local_kafka, until
-from support import COMMAND, lively, simulated
+from support import COMMAND, lively, new_fleet, simulated
 
 from packtwin import TwinStore
 
@@ -21,6 +21,8 @@ ACTS, ACT_SAMPLES = 8, 400
 TELEMETRY = pl.concat(
     simulated(lively(ACTS * ACT_SAMPLES, number, -0.3), f"p{number:03}") for number in range(PACKS)
 ).sort("time", "pack_id")
+TELEMETRY = TELEMETRY.with_columns(temperature_c=(44 + 8 * (pl.col("time") / 200).sin()).round(3))  # for alerts
+OUTCOME = new_fleet().run(TELEMETRY)
 
 
 class Station:
@@ -36,8 +38,12 @@ class Station:
         influx = ("--influx-url", self.influx.url, "--influx-database", self.deployment.prefix)
         return self.deployment.start("serve", "--partitions", 6, "--store", self.store, *influx)
 
+    @staticmethod
+    def _hot(store):
+        return [alert for alert in store.alerts() if alert.kind == "temperature_high"]
+
     def outcome(self, expected):
-        """The distinct estimates, the stored points and the stored twins, once all are there."""
+        """The distinct estimates, and the stored points, twins and alerts, once all are there."""
         delivered, database = assert_as_embedded(self.deployment, expected), self.deployment.prefix
         distinct = {estimate["id"]: estimate for estimate in delivered}
         assert all(estimate == distinct[estimate["id"]] for estimate in delivered)
@@ -48,8 +54,24 @@ class Station:
             until(
                 lambda: {f"{n}@{t.time.timestamp() * 1e6:.0f}" for n, t in store.twins().items()} == latest, "the twins"
             )
+            for topic, made in (("alerts", OUTCOME.alerts), ("health", OUTCOME.health)):
+                until(
+                    lambda topic=topic, made=made: (
+                        len({one.value for one in self.deployment.records(topic)}) >= len(made)
+                    ),
+                    topic,
+                )
+            until(
+                lambda: sum(1 + bool(alert.cleared_at) for alert in self._hot(store)) == len(OUTCOME.alerts),
+                "the alerts",
+            )
             points = self.influx.query("SELECT * FROM pack_estimate", database)
-            return distinct, sorted(points, key=lambda point: (point["pack_id"], point["time"])), store.twins()
+            return (
+                distinct,
+                sorted(points, key=lambda point: (point["pack_id"], point["time"])),
+                store.twins(),
+                self._hot(store),
+            )
 
 
 def disturb(station, broker):

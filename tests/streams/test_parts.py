@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from schemas import FOLDER, schemas
-from support import START_S, lively, simulated, uniform
+from support import START_S, lively, new_fleet, simulated, uniform
 
 from packtwin import InputError
 from packtwin.streams import ingest, shard
@@ -29,7 +29,7 @@ def decoded(content):
     "time", [START_S, int(START_S), "2026-03-01T12:00:00Z", "2026-03-01 13:00+01:00", "2026-03-01T12:00"]
 )
 def test_times_in_each_form(time):
-    assert decoded(GOOD | {"time": time, "unknown": {"x": [1]}}) == ([("a", START_S, 3.7, -1.0, None)], [])
+    assert decoded(GOOD | {"time": time, "unknown": {"x": [1]}}) == ([("a", START_S, 3.7, -1.0, *[None] * 6)], [])
 
 
 def test_null_and_nan_are_missing_values_and_not_faults():
@@ -74,7 +74,7 @@ def test_any_bytes_give_samples_that_can_be_framed_or_a_fault(value):
 
 
 def test_frames_stay_under_the_brokers_limit_with_the_longest_ids():
-    samples = [(f"{number:😀>200}", float(number), 3.7, -1.0, 25.0) for number in range(5000)]
+    samples = [(f"{number:😀>200}", float(number), 3.7, -1.0, 25.0, 0.5) for number in range(5000)]
     frames = list(encode_frames(samples))
     assert max(map(len, frames)) <= LARGEST_SENT
     assert pl.concat(map(decode_frame, frames)).rows() == samples
@@ -121,7 +121,7 @@ class Partition:
         self.changelog = {}
 
     def open(self, offset):
-        return shard.Shard(0, offset, shard.Estimation(uniform(), 16.0, 10.0), list(self.changelog.items()))
+        return shard.Shard(0, offset, shard.Estimation(uniform(), new_fleet, 10.0), list(self.changelog.items()))
 
     def run(self, owner, until):
         offsets = range(owner.next_offset, until)
@@ -134,7 +134,7 @@ class Partition:
 
 
 def estimates(sent):
-    return [estimate for message in sent for estimate in json.loads(message.value)]
+    return [estimate for message in sent if message.topic == "estimates" for estimate in json.loads(message.value)]
 
 
 def test_a_replaced_worker_that_wakes_and_saves_stale_state_does_no_harm():

@@ -41,7 +41,7 @@ def settings_from(tmp_path):
     return read
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
 def test_mixed_packs_each_get_their_own_settings(settings_from, encoding):
     phosphate = simulated(lively(300), "lfp-7", "lfp")
     double = simulated(lively(300), "r1-p02").with_columns(pl.col("voltage_v") * 2)
@@ -78,6 +78,10 @@ def test_a_strict_fleet_counts_unknown_packs_and_goes_on(settings_from):
         (SITE + "limits = { soc_min = 0.9, soc_max = 0.1 }", "site.limits: soc_min (0.9) must be below"),
         (SITE + "limits = { soc_max = 95 }", "site.limits.soc_max"),
         (SITE + "series = = 2", "line 4"),
+        (SITE + "name = \u201cNorth\u201d\n", "straight quotes"),
+        (SITE + "limits.soc_min = 0,1\n", "with a point"),
+        (SITE + 'alerts.off = ["soc_lo"]', "site.alerts.off[1]: input should be 'soc_low'"),
+        (SITE + "warranty.end_of_life = 80", "site.warranty.end_of_life"),
     ],
 )
 def test_a_mistake_is_named_with_its_key(settings_from, text, named):

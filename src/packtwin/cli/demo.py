@@ -9,12 +9,13 @@ import typer
 
 from packtwin.cli import options
 
-PERIOD_S, HEAD_START_S = 15.0, 3600.0
+PERIOD_S = 15.0
 
 
 def demo(
     packs: Annotated[int, typer.Option(min=1, max=100_000, help="In racks of 20.")] = 1000,
     speed: Annotated[float, typer.Option(min=0.1, max=100_000, help="Simulated seconds a second.")] = 60.0,
+    head_start_s: Annotated[float, typer.Option(min=0, max=1e7, help="Simulate this much flat out first.")] = 3600.0,
     seed: Annotated[int, typer.Option(min=0, help="Seeds the simulation.")] = 0,
     faults: Annotated[bool, typer.Option(help="Plant faults.")] = True,
     browser: Annotated[bool, typer.Option(help="Open the dashboard, if this is a terminal.")] = True,
@@ -44,7 +45,7 @@ def demo(
         )
     moments = station.moments(PERIOD_S)
     show(
-        chain(islice(moments, int(HEAD_START_S / PERIOD_S)), pace(moments, speed)),
+        chain(islice(moments, int(head_start_s / PERIOD_S)), pace(moments, speed)),
         settings,
         Fleet(settings, past=station.past()),
         listener,

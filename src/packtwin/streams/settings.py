@@ -11,7 +11,7 @@ from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDic
 from packtwin.errors import InputError, describe_mistakes
 from packtwin.live.webhooks import WebhookSettings
 from packtwin.twin.influx import InfluxSettings
-from packtwin.twin.settings import read_toml
+from packtwin.twin.toml import read_toml
 
 _NO_BROKER = "Say where Kafka is: pass --kafka HOST:PORT, or set PACKTWIN_KAFKA_SERVERS."
 

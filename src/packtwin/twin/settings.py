@@ -5,7 +5,6 @@ that does, else from `[site]`.
 """
 
 import re
-import tomllib
 from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
@@ -18,23 +17,12 @@ from packtwin.estimators.compiled import Records
 from packtwin.estimators.mismatch import SIZE_LIMITS
 from packtwin.twin.profile import Profile, load_profile, shipped_names
 from packtwin.twin.thresholds import Limits, Table, Thresholds, Warranty, compile_rules
+from packtwin.twin.toml import read_toml
 
 _RACK = "{rack}"
 _WILDCARDS = {"*": ".*", "?": ".", _RACK: "(?P<rack>.+?)"}
 _NEEDED = ("profile", "capacity_ah")
 _MOST_MERGED = 100_000
-
-
-def read_toml(path: Path) -> dict[str, Any]:
-    try:
-        raw = path.read_bytes()
-        return tomllib.loads(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}.") from error
-    except UnicodeError as error:
-        raise InputError(f"{path} is not text in UTF-8. Save it in that encoding.") from error
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: {error}") from error
 
 
 @cache
