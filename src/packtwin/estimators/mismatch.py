@@ -16,7 +16,7 @@ import math
 
 import numpy as np
 
-from packtwin.estimators.cell import DRIVES, CellModel, voltage
+from packtwin.estimators.cell import DRIVES, CellModel, untried_error, voltage
 from packtwin.estimators.compiled import Floats, Record, Records, clip, compiled
 
 FITS, UNPROVEN, RANGE, CURVE, RESISTANCE = range(5)
@@ -102,14 +102,16 @@ def _watch_the_knee(judge: Record, tick: Record, reading: Record) -> None:
 
 
 @compiled
-def _weigh(judge: Record, tick: Record, reading: Record, answer: Floats, residual_v: float, seen: Floats) -> None:
+def _weigh(
+    judge: Record, cell: CellModel, tick: Record, reading: Record, answer: Floats, belief: Record, seen: Floats
+) -> None:
     """Fill in the present strength of each kind of evidence."""
     share = -math.expm1(-tick.counted_s / 300.0)
     sure_log = math.copysign(max(abs(math.log(reading.ratio)) - 1.5 * reading.ratio_std, 0.0), reading.ratio - 1.0)
     judge.log_ratio += -math.expm1(-tick.counted_s / 90.0) * (sure_log - judge.log_ratio)
-    judge.residual += share * (
-        clip(residual_v / (0.03 + 5.0 * reading.error_v + 0.15 * reading.load_v), -3.0, 3.0) - judge.residual
-    )
+    error_v = max(reading.error_v, untried_error(cell, belief.soc, tick.temperature_c, tick.drives, tick.hysteresis))
+    residual = clip(belief.residual_v / (0.03 + 5.0 * error_v + 0.15 * reading.load_v), -3.0, 3.0)
+    judge.residual += share * (residual - judge.residual)
     drift = _curve_drift(judge, tick, answer[0], math.sqrt(answer[1]))
     # Voltage falls away steeply below empty, so more is allowed there to a pack that was seen on its way down.
     judge.was_inside = judge.was_inside or not reading.beyond_v
@@ -160,7 +162,7 @@ def judge_fit(
         judge.anchor_s += tick.elapsed_s
         seen[:] = 0.0
         if not (math.isnan(reading.soc) or beliefs[i].failed):
-            _weigh(judge, tick, reading, answers[i], beliefs[i].residual_v, seen)
+            _weigh(judge, cell, tick, reading, answers[i], beliefs[i], seen)
             if plateau_is_knee:
                 _watch_the_knee(judge, tick, reading)
             # Being stuck flags a pack at once, but counts against it for later only when it has gone on a while.
