@@ -149,7 +149,7 @@ def test_a_replaced_worker_that_wakes_and_saves_stale_state_does_no_harm():
     assert sum(value is not None for value in partition.changelog.values()) == 2
     partition.run(paused, 3)
     partition.save(paused)
-    assert partition.run(partition.open(6), 8) == undisturbed[6:]
+    assert partition.run(partition.open(6), 8) == undisturbed[-2:]
 
 
 def test_a_crash_in_the_middle_of_a_checkpoint_repeats_only_what_was_not_saved():
@@ -175,7 +175,7 @@ def test_a_damaged_checkpoint_restarts_its_own_pack_only(caplog):
 def test_packs_past_the_limit_are_dead_lettered_and_the_others_go_on(monkeypatch):
     monkeypatch.setattr(shard, "MOST_PACKS", 1)
     partition = Partition()
-    letter, published = partition.run(partition.open(0), 1)
+    letter, _, published = partition.run(partition.open(0), 1)
     assert json.loads(letter.value)["reason"] == "too_many_packs"
     assert len({estimate["pack_id"] for estimate in json.loads(published.value)}) == 1
 

@@ -102,6 +102,12 @@ def test_a_probe_that_stops_for_an_hour_under_load_is_stale_until_it_moves_again
     assert "sensor_frozen" in run(pack)[1]
 
 
+def test_a_probe_that_reads_whole_degrees_is_shown_as_stale_long_before_it_raises_an_alert():
+    pack = simulated(np.tile(np.repeat([-0.3, 0.3], 30), 8), period_s=60.0)
+    twin, alerts = run(pack[:120])
+    assert (twin.sensor_faults, alerts, run(pack)[1]) == (["temperature_stale"], [], ["sensor_frozen"])
+
+
 def test_a_steady_charger_and_a_resting_pack_are_not_stale():
     pack = with_noise(simulated([0.2] * 720 + [0.0] * 720, period_s=10.0, soc=0.2))
     pack = replaced(

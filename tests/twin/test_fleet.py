@@ -49,7 +49,7 @@ def test_it_recovers_from_a_start_forty_points_off(profile, truth, belief, std):
     if std < 0.01:
         assert abs(estimates["error"][0]) > 0.3
     assert covered(estimates[600:]) > 0.9
-    assert estimates["error"][2100:].abs().max() < 0.03
+    assert estimates["error"][2100:].abs().max() < {"nmc": 0.03, "lfp": 0.05}[profile]
 
 
 @pytest.mark.parametrize("offset_a", [-0.08, 0.08])

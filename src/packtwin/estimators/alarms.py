@@ -7,7 +7,7 @@ import numpy as np
 from packtwin.estimators.compiled import Record, Records, compiled
 from packtwin.estimators.mismatch import RANGE
 from packtwin.estimators.samples import GAP_S
-from packtwin.estimators.screening import BLIND, IMPOSSIBLE, INVERTED, STALE
+from packtwin.estimators.screening import BLIND, COARSE, IMPOSSIBLE, INVERTED, STALE
 
 KINDS = (
     "soc_low",
@@ -101,7 +101,7 @@ def _readings(alarm: Record, estimate: Record, step_s: float) -> tuple[float, ..
         spread_v if FLAT_SOC[0] < estimate.soc < FLAT_SOC[1] else math.nan,
         abs(estimate.bms_soc - soc) - 2.0 * std,
         abs(estimate.offset_c) - 2.0 * estimate.offset_std_c if estimate.trusted else math.nan,
-        float(estimate.faults & STALE),
+        float(estimate.faults & (BLIND if estimate.faults & COARSE else STALE)),
         float(estimate.faults & IMPOSSIBLE),
         float(estimate.faults & INVERTED),
         float(estimate.verdict if estimate.verdict >= RANGE and not inverted and not estimate.faults & BLIND else 0),

@@ -21,6 +21,8 @@ VOLTAGE, CURRENT, TEMPERATURE, PROBE_MIN, PROBE_MAX = range(5)
 FAULTS = ("voltage_stale", "current_stale", "temperature_stale", "impossible_values", "current_inverted")
 STALE, BLIND, IMPOSSIBLE, INVERTED = 0b111, 0b11, 1 << 3, 1 << 4
 """Bits of `faults`, in the order of their names. A stale voltage or current leaves the estimator blind."""
+COARSE, COARSE_STALE_S = 1 << len(FAULTS), 6 * 3600.0
+"""A stale temperature would be from a probe that reads whole degrees, and has not yet stood still for this long."""
 
 VALUE_COUNTS = ("bad_voltage", "bad_current", "bad_temperature", "bad_bms_value")
 SCREEN = np.dtype(
@@ -37,6 +39,7 @@ SCREEN = np.dtype(
         ("unanswered", "f8", (2,)),  # steps in the other of voltage and current
         ("still_charge", "f8", (2,)),
         ("still_current_c", "f8"),
+        ("fine_probe", "i8"),  # the temperature has had a fraction of a degree
         ("bad_share", "f8"),
         ("good_share", "f8"),
         # How the voltage answers the current.
@@ -199,4 +202,9 @@ def screen_values(screens: Records, packs: Records, samples: Records, top_v: flo
         screen.bad_share += 0.1 * (rejected - screen.bad_share)
         impossible = screen.bad_share > (0.02 if screen.faults & IMPOSSIBLE else 0.15)
         screen.faults = stale | IMPOSSIBLE * impossible | INVERTED * _is_inverted(screen, sample, step_s, top_v)
+        screen.fine_probe |= sample.temperature_c % 1.0 > 0.0
+        coarse = (
+            not (screen.fine_probe or math.isnan(sample.temperature_c)) and screen.still_s[TEMPERATURE] < COARSE_STALE_S
+        )
+        screen.faults |= COARSE * coarse
         sample.faults, sample.good_share = screen.faults, screen.good_share

@@ -26,6 +26,7 @@ from packtwin.estimators.cell import (
     CellModel,
     model_error,
     shift_drives,
+    take_off_untried,
     untried_error,
     voltage,
     voltage_parts,
@@ -129,6 +130,18 @@ def _linearise(
 
 
 @compiled
+def _soc_of_new_cell(cell: CellModel, knot: Record, drives: Floats, low: float, high: float) -> float:
+    """Between `low` and `high`, on the side of the hysteresis that leads to that end."""
+    for _ in range(10):
+        middle = (low + high) / 2
+        if voltage(cell, middle, float(knot.temperature_c), drives, 1.0 if low > 0.5 else -1.0, 1.0) < knot.voltage_v:
+            low = middle
+        else:
+            high = middle
+    return low
+
+
+@compiled
 def _anchor(cell: CellModel, swing: Record, index: int, at: Floats, empty_v: float) -> tuple[float, float]:
     """The SOC and its σ, if the knot shows the pack full or empty. Otherwise the σ is 0.
 
@@ -142,19 +155,13 @@ def _anchor(cell: CellModel, swing: Record, index: int, at: Floats, empty_v: flo
         low, high = 0.96, 1.08
     else:
         return 0.0, 0.0
-    drives, first, last = _drives(knot, 0.0) * min(at[CAPACITY], 1.0), low, high
-    for _ in range(10):
-        middle = (low + high) / 2
-        if (
-            voltage(cell, middle, float(knot.temperature_c), drives, 1.0 if index == RESTED_TOP else -1.0, 1.0)
-            < knot.voltage_v
-        ):
-            low = middle
-        else:
-            high = middle
-    if index == BOTTOM:
-        return max(low, 0.0), (ANCHOR_STD + 0.2 * max(low, 0.0)) * (high < last)
-    return min(low, 1.0), (ANCHOR_STD + 0.4 * max(1.0 - low, 0.0)) * (low > first)
+    drives = _drives(knot, 0.0) * min(at[CAPACITY], 1.0)
+    soc = _soc_of_new_cell(cell, knot, drives, low, high)
+    if index == RESTED_TOP:
+        return min(soc, 1.0), (ANCHOR_STD + 0.4 * max(1.0 - soc, 0.0)) * (soc > low)
+    take_off_untried(cell, drives, 0.6)
+    untried = abs(soc - _soc_of_new_cell(cell, knot, drives, low, high))
+    return max(soc, 0.0), (ANCHOR_STD + 0.2 * max(soc, 0.0) + untried) * (soc < high - 0.001)
 
 
 @compiled

@@ -8,7 +8,7 @@ from packtwin.estimators.cell import CellModel
 from packtwin.estimators.compiled import Bools, Floats, Records
 from packtwin.estimators.mismatch import RANGE, VERDICTS
 from packtwin.estimators.reserves import find_reserves
-from packtwin.estimators.screening import FAULTS
+from packtwin.estimators.screening import COARSE, FAULTS
 from packtwin.twin.health import Health
 from packtwin.twin.tables import schema_of
 from packtwin.twin.telemetry import FROM_BMS
@@ -76,10 +76,10 @@ def common_columns(estimates: Records, rated_ah: Floats) -> dict[str, object]:
     return {
         "time": pl.Series(np.rint(estimates["time_s"] * 1e6).astype(np.int64)).cast(pl.Datetime("us", "UTC")),
         **{name: estimates[name] for name in ("soc", "soc_std", "soc_neural")},
-        "trusted": estimates["trusted"] > 0,
         "capacity_ah": estimates["capacity"] * rated_ah,
         "capacity_std_ah": estimates["capacity_std"] * rated_ah,
         "capacity_measured": estimates["measured"] > 0,
+        "trusted": estimates["trusted"] > 0,
         "current_offset_a": estimates["offset_c"] * rated_ah,
         "resistance_ratio": estimates["resistance_ratio"],
         "profile_fit": _VERDICTS.gather(estimates["verdict"]),
@@ -125,7 +125,7 @@ def describe(
         **{name: estimates[name] for name in ("temperature_c", *FROM_BMS)},
         "limits_exceeded": _LIMIT_LISTS.gather(_exceeded(estimates, rules) @ (1 << np.arange(len(_LIMITS)))),
         "data_quality": estimates["good_share"].round(3),
-        "sensor_faults": _FAULT_LISTS.gather(estimates["faults"]),
+        "sensor_faults": _FAULT_LISTS.gather(estimates["faults"] % COARSE),
         **{name: estimates[name].astype(np.int64) for name in ("clock_steps", "filter_resets")},
         "series": series,
         "rated_capacity_ah": rated_ah,
