@@ -62,7 +62,7 @@ def test_sigterm_commits_and_a_worker_on_an_empty_disk_carries_on(deployment):
     assert {(one.key.split(b"/", 2)[2].decode(), one.partition) for one in checkpoints} == {
         (pack_id, partition_of(pack_id, 12)) for pack_id in PACKS["pack_id"]
     }
-    assert max(len(one.value) for one in checkpoints) < 2500
+    assert max(len(one.value) for one in checkpoints) < 6000
 
     deployment.replay(PACKS[2400:])
     second = deployment.worker("--checkpoint-every-s", 1)

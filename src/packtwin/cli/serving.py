@@ -54,8 +54,9 @@ def serve_posted(
 def serve_kafka(station: Station, connections: Connections, listener: Listener) -> None:
     """Follow the workers' topics."""
     from packtwin.streams.monitor import Readiness
-    from packtwin.streams.sinks import STORE, run_sinks
+    from packtwin.streams.sinks import STORE, prepare_topics, run_sinks
 
+    prepare_topics(connections)
     readiness, threads = Readiness(STORE), Threads()
     app = create_app(station, connections.token, waiting_for=readiness.waiting_for)
     threads.start(lambda stop: listener.serve(app, stop))

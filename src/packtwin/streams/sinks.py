@@ -157,9 +157,12 @@ async def _watch(threads: Threads, stop: asyncio.Event) -> None:
     threads.stop.set()
 
 
+def prepare_topics(connections: Connections) -> None:
+    connect(lambda: ensure_topics(connections.broker, ESTIMATES, HEALTH, ALERTS, DEAD_LETTER))
+
+
 def run_sinks(connections: Connections, station: Station, readiness: monitor.Readiness, threads: Threads) -> None:
     kafka = connections.broker
-    connect(lambda: ensure_topics(kafka, ESTIMATES, HEALTH, ALERTS, DEAD_LETTER))
     log.info("keeping the twins of %s.* on %s in %s", kafka.prefix, kafka.servers, station.database.path)
     # The group is named for the store, so that a new store is filled from the start of the topics.
     group = f"{STORE}.{station.database.run('SELECT identity FROM store')[0][0]}"
