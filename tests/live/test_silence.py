@@ -37,6 +37,15 @@ def test_a_lost_pack_is_one_alert_and_a_lost_gateway_another(station, wall, spee
     assert active(station) == [("pack_silent", "r2-p3")]
 
 
+def test_many_packs_without_a_rack_are_one_alert_too(station):
+    for second in range(0, 900, 60):
+        station.take_estimates(
+            estimates(racks(1, 30)[: 12 if second else 30], second).with_columns(rack=pl.lit(None, pl.String))
+        )
+        station.judge()
+    assert active(station) == [("rack_silent", None)]
+
+
 def test_when_nothing_comes_the_alert_is_the_sites_and_packs_get_time_to_come_back(station, wall):
     play(station, wall, PACKS, range(0, 120, 30))
     play(station, wall, [], range(120, 3000, 30))

@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 from support import START_S, lively, new_fleet, replaced, simulated
 
+from packtwin.twin.twin import Estimate
+
 PACKS = "abcde"
 
 
@@ -90,3 +92,21 @@ def test_any_numbers_give_estimates_in_range(rows):
     assert np.isfinite(estimates.select(pl.col(pl.Float64)).to_numpy()).all()
     assert estimates["soc"].is_between(0, 1).all()
     assert estimates["soc_std"].is_between(0.001, 0.5).all()
+
+
+@given(st.integers(0, 10**6), st.sampled_from(["nmc", "lfp"]))
+def test_deep_cycles_of_nonsense_still_give_valid_twins_reports_and_alerts(seed, profile):
+    """The models refuse NaN and infinity, so to build them is the check."""
+    rng = np.random.default_rng(seed)
+    pack = simulated(np.repeat(rng.normal(0, 0.7, 12), 50), profile=profile, period_s=60.0)
+    pack = pack.with_columns(
+        pl.col("voltage_v") * rng.choice([1, 1, 0.8, 1.2]) + rng.normal(0, rng.choice([0, 0.01, 0.5]), 600),
+        pl.col("current_a") * rng.choice([1, -1, 0.3, 20]) + rng.choice([0, 0.5]),
+        pl.col("temperature_c") + rng.uniform(-70, 100),
+        pl.col("time") + rng.choice([0, 0, -5000, 10**5], 6).repeat(100),
+    )
+    fleet = new_fleet(profile)
+    outcome = fleet.run(pack)
+    assert [Estimate(**row).pack_id for row in outcome.published(600).iter_rows(named=True)]
+    assert fleet.twins()["a"].health.cycles >= outcome.health[-1].cycles
+    assert len({event.id for event in outcome.alerts}) == len(outcome.alerts)

@@ -20,7 +20,9 @@ def demo(
     faults: Annotated[bool, typer.Option(help="Plant faults.")] = True,
     browser: Annotated[bool, typer.Option(help="Open the dashboard, if this is a terminal.")] = True,
     host: options.Host = "127.0.0.1",
-    port: options.Port = 8000,
+    port: Annotated[
+        int | None, typer.Option(min=0, max=65535, help="The port.", show_default="8000, or a free one")
+    ] = None,
 ) -> None:
     """A simulated station, the whole pipeline and the dashboard, in one process."""
     from itertools import chain, islice
@@ -35,7 +37,8 @@ def demo(
     from packtwin.web.server import Listener
 
     token = load_connections(None).token
-    listener, settings = Listener(host, port, token), FleetSettings(FLEET, Path())
+    listener = Listener(host, 8000, token, or_any=True) if port is None else Listener(host, port, token)
+    settings = FleetSettings(FLEET, Path())
     station = SimulatedStation(packs, seed, faults, start_s=time.time() // 86400 * 86400 + 6 * 3600)
     print(f"A simulated station of {packs:,} LFP packs, at {speed:g} times real time.")
     for fault in station.faults.planted.values():

@@ -183,7 +183,7 @@ def _observe(tracker: Record, cell: CellModel, warm_c: float, foreign: bool, fin
 
 @compiled
 def _take_rest(tracker: Record, tick: Record) -> None:
-    """A small current that has long been steady is the sensor's offset, or a standby load. Zero says nothing."""
+    """A small current that has long been steady is the sensor's offset, or a standby load."""
     current_c = tick.drives[0] + tick.drives[1]
     steady = abs(current_c) < 0.002 or (abs(current_c - tick.drives[FIRST_BRANCH + 3]) < 0.001 and tick.age_s > 600.0)
     variance, target = tracker.covariance[OFFSET, OFFSET], 0.0015**2 + (0.3 * current_c) ** 2

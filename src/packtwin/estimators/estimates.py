@@ -10,6 +10,8 @@ from packtwin.estimators.mismatch import RANGE
 from packtwin.estimators.screening import BLIND, INVERTED
 
 DISTRUSTED_CAPACITY_STD = 0.15
+AGED_STD, YOUNG_CAPACITY = 0.17, 0.93
+"""Age bends the curve in ways that no profile of a young cell knows. This is the SOC's σ for each unit of fade."""
 
 ESTIMATE = np.dtype(
     [
@@ -57,7 +59,8 @@ ESTIMATE = np.dtype(
 def _take_tick(
     latest: Record, tick: Record, tracked: Record, reading: Record, belief: Record, judgement: Record
 ) -> None:
-    latest.tick_soc, latest.tick_std = belief.soc, math.hypot(belief.soc_std, judgement.extra_std)
+    aged_std = AGED_STD * max(YOUNG_CAPACITY - tracked.capacity, 0.0)
+    latest.tick_soc, latest.tick_std = belief.soc, math.sqrt(belief.soc_std**2 + judgement.extra_std**2 + aged_std**2)
     latest.soc_neural = clip(belief.network_soc, 0.0, 1.0)
     latest.offset_c, latest.offset_std_c = belief.offset_c / tracked.gain, belief.offset_std_c / tracked.gain
     latest.gain, latest.rest_offset_c = belief.gain * tracked.gain, tracked.offset_c

@@ -36,7 +36,7 @@ def remember(history: Record, cycles: float, capacity: float, precision: float) 
     """Capacity rises only for a while, as after a rest, so a reading above the last bin's counts for less."""
     for index in range(BINS - 1, -1, -1):
         if history.precision[index] > 0.0:
-            precision /= 1.0 + (precision * max(capacity - history.capacity[index], 0.0) ** 2) ** 2
+            precision /= min(1.0 + (precision * max(capacity - history.capacity[index], 0.0) ** 2) ** 2, 1e6)
             break
     if not history.width_cycles:
         history.origin_cycles, history.width_cycles = cycles, FIRST_WIDTH_CYCLES

@@ -8,6 +8,7 @@ Out of a backlog some packs arrive long before others. So a pack is judged only 
 by which everything that had been sent has been worked through. That nothing comes at all needs no such care.
 """
 
+import math
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
@@ -18,8 +19,8 @@ from packtwin.twin.alerts import Subject
 
 GRACE_S = 60.0
 """A pack must stay overdue for this long. The clock jumps at a gap, and not all packs come back in one batch."""
-RACK_SHARE, FEWEST_IN_RACK = 0.5, 2
-"""When this much of a rack is silent, the alert is the rack's."""
+RACK_SHARE, FEWEST_IN_RACK, FEWEST_WITHOUT_RACK = 0.5, 2, 10
+"""When this much of a rack is silent, the alert is the rack's. The packs that have no rack count as one."""
 USUAL_INTERVALS = 3.0
 
 
@@ -45,7 +46,7 @@ class Silence:
     def __init__(self, findings: Findings, wall_s: float) -> None:
         self._findings, self._packs = findings, dict[str, _Pack]()
         self.clock_s, self._wall_s, self._heard_wall_s = 0.0, wall_s, wall_s
-        self._leader_s = -float("inf")
+        self._leader_s = -math.inf
         self.silent: set[str] = set()
 
     def remember(self, latest: pl.DataFrame) -> None:
@@ -56,7 +57,7 @@ class Silence:
             rack = racks.get(pack.subject.rack)
             if pack_id in self._findings.active("pack_silent") or (rack and pack.time <= rack.raised_at):
                 self.silent.add(pack_id)
-                pack.heard_s = pack.overdue_since_s = -float("inf")
+                pack.heard_s = pack.overdue_since_s = -math.inf
 
     def _take(self, estimates: pl.DataFrame) -> None:
         rows = estimates.select("site", "rack", "pack_id", "time", "pack_silent", "step_s")
@@ -71,9 +72,9 @@ class Silence:
             pack.limit_s, pack.time, pack.heard_s, pack.overdue_since_s = limit_s, time, self.clock_s, None
 
     def advance(self, wall_s: float, newest_s: float | None = None) -> None:
-        moved_s = 0.0 if newest_s is None or self._leader_s < -1e18 else newest_s - self._leader_s
+        moved_s = 0.0 if newest_s is None or math.isinf(self._leader_s) else newest_s - self._leader_s
         self.clock_s += max(wall_s - self._wall_s, moved_s)
-        self._leader_s = max(self._leader_s + wall_s - self._wall_s, -float("inf") if newest_s is None else newest_s)
+        self._leader_s = max(self._leader_s + wall_s - self._wall_s, -math.inf if newest_s is None else newest_s)
         self._wall_s = wall_s
 
     def hear(self, newest: pl.DataFrame, wall_s: float) -> None:
@@ -91,7 +92,9 @@ class Silence:
 
     def judge(self, settled_s: float, wall_s: float, off: frozenset[str] = frozenset()) -> None:
         self.advance(wall_s)
-        heard = [pack for pack_id, pack in self._packs.items() if pack_id not in self.silent and pack.limit_s < 1e18]
+        heard = [
+            pack for pack_id, pack in self._packs.items() if pack_id not in self.silent and pack.limit_s < math.inf
+        ]
         if not self._packs or self._findings.active("site_silent"):
             return
         if heard:  # A clock that was ahead no longer leads once its pack is silent or set right.
@@ -110,13 +113,16 @@ class Silence:
             if pack.overdue_since_s is None and settled_s - pack.heard_s > pack.allowed_s:
                 pack.overdue_since_s = settled_s
         for rack, packs in racks.items():
-            self._judge_rack(None if "rack_silent" in off else rack, packs, settled_s)
+            fewest = FEWEST_WITHOUT_RACK if rack is None else FEWEST_IN_RACK
+            self._judge_rack(
+                rack, packs, settled_s, math.inf if "rack_silent" in off else max(RACK_SHARE * len(packs), fewest)
+            )
 
-    def _judge_rack(self, rack: str | None, packs: list[_Pack], settled_s: float) -> None:
+    def _judge_rack(self, rack: str | None, packs: list[_Pack], settled_s: float, fewest: float) -> None:
         overdue = [pack for pack in packs if pack.overdue_since_s is not None]
         sure = [pack for pack in overdue if settled_s - (pack.overdue_since_s or 0.0) >= GRACE_S]
         self.silent.update(str(pack.subject.pack_id) for pack in sure)
-        if rack is not None and len(overdue) >= max(RACK_SHARE * len(packs), FEWEST_IN_RACK):
+        if len(overdue) >= fewest:
             if any(pack.subject.pack_id not in self._findings.active("pack_silent") for pack in sure):
                 last, subject = max(pack.time for pack in overdue), Subject(packs[0].subject.site, rack, None)
                 at = last + timedelta(seconds=round(overdue[0].limit_s))
