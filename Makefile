@@ -9,7 +9,7 @@ demo: $(VENV)/.compiled
 	$(BIN)/packtwin demo
 
 test: lint $(VENV)/.compiled
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -42,7 +42,7 @@ $(VENV)/.run: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[train,dev]'
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[train,dev]'
 	touch $@ $(VENV)/.run
 
 # numba keeps a compiled function until its own file changes, and misses a change in a function that it calls.

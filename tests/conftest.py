@@ -15,6 +15,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """In a parallel run a file stays with its fixtures, and the tests on Kafka run one at a time."""
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group("kafka" if item.path.parent.name == "streams" else item.path.stem))
+    items.sort(key=lambda item: (item.path.parent.name != "streams", item.path.stem != "test_install"))  # longest first
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of public recordings."""

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from zipfile import ZipFile
 
 import polars as pl
 import pytest
@@ -15,23 +16,27 @@ def run(*command, cwd=None):
 
 
 @pytest.fixture(scope="module")
-def binaries(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("environment")
-    run(sys.executable, "-m", "venv", folder)
-    return folder / "bin"
+def wheel(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("wheel")
+    run(sys.executable, "-m", "build", "--wheel", "--outdir", folder, ROOT)
+    return next(folder.glob("*.whl"))
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_package_replays_without_torch(tmp_path, binaries, source):
-    if source == "wheel":
-        run(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, ROOT)
-        target = next(tmp_path.glob("*.whl"))
-    else:
-        if not (ROOT / ".git").exists():
-            missing("this is not a git checkout")
-        target = f"git+{ROOT.as_uri()}"
-    run(binaries / "pip", "uninstall", "--yes", "packtwin")
-    run(binaries / "pip", "install", "--no-compile", target)
+def package_files(wheel):
+    return {name for name in ZipFile(wheel).namelist() if name.startswith("packtwin/")}
+
+
+def test_an_install_from_git_has_the_same_files_as_the_wheel(tmp_path, wheel):
+    if not (ROOT / ".git").exists():
+        missing("this is not a git checkout")
+    run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", tmp_path, f"git+{ROOT.as_uri()}")
+    assert package_files(next(tmp_path.glob("*.whl"))) == package_files(wheel) > {"packtwin/web/static/index.html"}
+
+
+def test_the_installed_wheel_replays_without_torch(tmp_path, wheel):
+    run(sys.executable, "-m", "venv", tmp_path / "environment")
+    binaries = tmp_path / "environment" / "bin"
+    run(binaries / "pip", "install", "--no-compile", wheel)
     assert "torch" not in run(binaries / "pip", "list")
 
     pack = simulated(lively(900))

@@ -207,6 +207,8 @@ def test_a_capacity_table_keeps_its_rows_and_prefers_discharge(tmp_path):
     path = tmp_path / "c7.csv"
     path.write_text("Cycle No.;Charge Capacity (mAh);Discharge Capacity (mAh)\n1;9;1500,5\n2;9;\n3;9;bad\nTotal;27;1\n")
     assert read_capacity_table([path]).rows() == [("c7", 1, 1.5005, None), ("c7", 2, None, None), ("c7", 3, None, None)]
+    path.write_text("pack_id,cycle,capacity_ah\nMax,1,2.0\nMax,2,1.9\nTotal,3,3.9\n")
+    assert read_capacity_table([path])["pack_id"].to_list() == ["Max", "Max"]
     with pytest.raises(InputError, match="capacity by cycle, not telemetry"):
         Recording(path)
     path.write_text(written("time,voltage,current,cycle,capacity", lambda t, v, i: f"{t},{v},{i},1,0.5"))

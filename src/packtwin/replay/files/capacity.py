@@ -61,6 +61,8 @@ def _read(source: Source, options: ReadOptions) -> tuple[pl.DataFrame, Account]:
         for chunk in table.chunks(positions, progress=Progress(dropped=account.dropped)):
             heading = chunk[measures[0].column.key].cast(pl.String).str.strip_chars() == measures[0].column.name
             no_cycle = measures[0].read(chunk).is_null() & (is_summary(chunk) | heading.fill_null(False))
+            if packs.positions:
+                no_cycle |= is_summary((names := packs.read(chunk)).to_frame()) & names.is_unique()
             account.dropped["not_data"] += int(no_cycle.sum())
             if not len(chunk := chunk.filter(~no_cycle)):
                 continue

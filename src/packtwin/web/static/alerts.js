@@ -35,7 +35,8 @@ function actions(alert, brief) {
   const shelve = (event) => act(alert, "shelve", "Shelved", { hours: Number(event.target.nextSibling.value) });
   return [
     h("small", {}, brief ? alert.acknowledged_at && "✓ Acknowledged" : status(alert)),
-    !alert.acknowledged_at && button("Acknowledge", () => act(alert, "acknowledge", "Acknowledged"), { class: "primary" }),
+    !alert.acknowledged_at &&
+      button("Acknowledge", () => act(alert, "acknowledge", "Acknowledged"), { class: "primary" }),
     !brief && alert.state === "shelved" && button("Unshelve", () => act(alert, "unshelve", "Unshelved")),
     !brief && ["raised", "acknowledged"].includes(alert.state) && [button("Shelve", shelve), hours],
   ];
@@ -56,7 +57,14 @@ export function alertList(alerts, brief = false) {
       h(
         "div",
         {},
-        h("p", {}, severity(alert.severity, alert.title), " ", subject(alert), brief && alert.cleared_at && " (cleared)"),
+        h(
+          "p",
+          {},
+          severity(alert.severity, alert.title),
+          " ",
+          subject(alert),
+          brief && alert.cleared_at && " (cleared)",
+        ),
         brief
           ? h("small", { title: alert.evidence }, alert.evidence)
           : [h("p", {}, alert.evidence), h("small", {}, `${alert.action} Raised ${moment(alert.raised_at)}.`)],
@@ -82,7 +90,10 @@ export function alertsPage(settings, change) {
     draw({ items, total }) {
       if (offset() && !items.length) return change({ offset: 0 });
       show(list, alertList(items));
-      show(pages, pager(offset(), items.length, total, PAGE_SIZE, (to) => change({ offset: to })));
+      show(
+        pages,
+        pager(offset(), items.length, total, PAGE_SIZE, (to) => change({ offset: to })),
+      );
     },
   };
 }

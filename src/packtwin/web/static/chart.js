@@ -24,7 +24,10 @@ function extent(values, least) {
 }
 
 function stretches(points, timed) {
-  const steps = points.slice(1).map(([x], i) => x - points[i][0]).sort((a, b) => a - b);
+  const steps = points
+    .slice(1)
+    .map(([x], i) => x - points[i][0])
+    .sort((a, b) => a - b);
   const longest = timed ? Math.max(5 * (steps[steps.length >> 1] ?? 0), 300e3) : Infinity;
   const found = [[]];
   points.forEach((point, i) => {
@@ -41,7 +44,10 @@ function path({ style, points }, timed, toX, toY) {
     if (style === "band") return `M${[...along, ...stretch.map(([x, , high]) => at(x, high)).reverse()].join("L")}z`;
     return style === "dots" ? along.map((place) => `M${place}h0`).join("") : `M${along.join("L")}h0`;
   };
-  return svg("path", { class: style === "band" ? style : `line ${style}`, d: stretches(points, timed).map(outline).join("") });
+  return svg("path", {
+    class: style === "band" ? style : `line ${style}`,
+    d: stretches(points, timed).map(outline).join(""),
+  });
 }
 
 function key({ label, style }) {
@@ -62,19 +68,33 @@ export function chart(title, unit, { height = 150, timed = true, limits, leastSp
     show(keys, series.filter(({ label }) => label).map(key));
     if (!series.length) return show(plot, h("p", { class: "empty" }, otherwise));
     const [width, all] = [plot.clientWidth, series.flatMap(({ points }) => points)];
-    const [x0, x1] = extent(all.map(([x]) => x), timed ? 120e3 : 1);
-    const [low, high] = limits ?? extent(all.flatMap(([, ...ys]) => ys.filter((y) => y != null)), leastSpan);
+    const [x0, x1] = extent(
+      all.map(([x]) => x),
+      timed ? 120e3 : 1,
+    );
+    const [low, high] =
+      limits ??
+      extent(
+        all.flatMap(([, ...ys]) => ys.filter((y) => y != null)),
+        leastSpan,
+      );
     const yStep = roundStep(high - low, height / 40);
     const [y0, y1] = [Math.floor(low / yStep) * yStep, Math.ceil(high / yStep) * yStep];
     const toX = (x) => LEFT + ((x - x0) / (x1 - x0)) * (width - LEFT - RIGHT);
     const toY = (y) => TOP + ((y1 - y) / (y1 - y0)) * (height - TOP - BOTTOM);
     const least = (x1 - x0) / (width / 80);
-    const xStep = timed ? 60e3 * (TIME_STEPS_MIN.find((step) => 60e3 * step >= least) ?? 525600) : roundStep(x1 - x0, width / 80);
+    const xStep = timed
+      ? 60e3 * (TIME_STEPS_MIN.find((step) => 60e3 * step >= least) ?? 525600)
+      : roundStep(x1 - x0, width / 80);
     const xLabel = (x) => (!timed ? number(x, xStep < 1 ? 1 : 0) : x % 86400e3 ? stamp(x, 11, 16) : stamp(x, 5, 10));
     const marks = [
       ticks(y0, y1, yStep).map((y) => [
         svg("path", { class: "grid", d: `M${LEFT} ${toY(y)}H${width - RIGHT}` }),
-        svg("text", { x: LEFT - 7, y: toY(y) + 4, "text-anchor": "end" }, number(y, Math.max(-Math.floor(Math.log10(yStep)), 0))),
+        svg(
+          "text",
+          { x: LEFT - 7, y: toY(y) + 4, "text-anchor": "end" },
+          number(y, Math.max(-Math.floor(Math.log10(yStep)), 0)),
+        ),
       ]),
       ticks(x0, x1, xStep).map((x) => svg("text", { x: toX(x), y: height - 4, "text-anchor": "middle" }, xLabel(x))),
       series.map((one) => path(one, timed, toX, toY)),

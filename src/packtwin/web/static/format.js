@@ -4,10 +4,13 @@ import { h } from "./dom.js";
 
 export const NONE = "–";
 
+const FORMATS = new Map();
+
 export function number(value, digits = 0) {
   if (value == null) return NONE;
   const options = { minimumFractionDigits: digits, maximumFractionDigits: digits, signDisplay: "negative" };
-  return value.toLocaleString("en", options).replace("-", "−");
+  if (!FORMATS.has(digits)) FORMATS.set(digits, new Intl.NumberFormat("en", options));
+  return FORMATS.get(digits).format(value).replace("-", "−");
 }
 
 export const digitsFor = (value) => (Math.abs(value) >= 100 ? 0 : Math.abs(value) >= 10 ? 1 : 2);
@@ -35,8 +38,9 @@ export function duration(seconds) {
 
 export const moment = (time) => (time ? `${new Date(time).toISOString().slice(0, 16).replace("T", " ")} UTC` : NONE);
 
-export const month = (time) =>
-  time ? new Date(time).toLocaleDateString("en", { month: "short", year: "numeric", timeZone: "UTC" }) : NONE;
+const MONTHS = new Intl.DateTimeFormat("en", { month: "short", year: "numeric", timeZone: "UTC" });
+
+export const month = (time) => (time ? MONTHS.format(new Date(time)) : NONE);
 
 export const SIGNS = { critical: "▲", warning: "◆", notice: "●" };
 

@@ -29,7 +29,10 @@ function gradient(stops) {
 function range(mode, values) {
   if (mode === "soc") return [0, 1];
   const known = values.filter((value) => value != null);
-  const [low, high] = [known.reduce((a, b) => Math.min(a, b), Infinity), known.reduce((a, b) => Math.max(a, b), -Infinity)];
+  const [low, high] = [
+    known.reduce((a, b) => Math.min(a, b), Infinity),
+    known.reduce((a, b) => Math.max(a, b), -Infinity),
+  ];
   if (mode === "soh") return [Math.min(Math.floor(low * 20) / 20, 0.8), 1];
   const bottom = known.length ? Math.floor(low / 5) * 5 : 20;
   return [bottom, Math.max(Math.ceil(high / 5) * 5, bottom + 15)];
@@ -38,7 +41,9 @@ function range(mode, values) {
 // Where each pack and each rack's name goes.
 function arrange(racks, width) {
   const blocks = [];
-  racks.forEach((rack, index) => (index && rack === racks[index - 1] ? blocks.at(-1).count++ : blocks.push({ rack, count: 1 })));
+  racks.forEach((rack, index) =>
+    index && rack === racks[index - 1] ? blocks.at(-1).count++ : blocks.push({ rack, count: 1 }),
+  );
   const pitch = Math.round(Math.min(Math.max(Math.sqrt((width * 265) / racks.length), 7), 34));
   const places = [];
   let [x, y, tallest] = [0, 0, 0];
@@ -66,7 +71,19 @@ function themeColours(beside) {
 
 function drawSign(pen, level, x, y, radius) {
   pen.beginPath();
-  const corners = { critical: [[0, -1], [1, 0.8], [-1, 0.8]], warning: [[0, -1], [1, 0], [0, 1], [-1, 0]] }[level];
+  const corners = {
+    critical: [
+      [0, -1],
+      [1, 0.8],
+      [-1, 0.8],
+    ],
+    warning: [
+      [0, -1],
+      [1, 0],
+      [0, 1],
+      [-1, 0],
+    ],
+  }[level];
   if (corners) corners.forEach(([dx, dy]) => pen.lineTo(x + radius * dx, y + radius * dy));
   else pen.arc(x, y, 0.7 * radius, 0, 2 * Math.PI);
   pen.closePath();
@@ -80,8 +97,17 @@ export function heatMap() {
   const frame = h("div", { class: "map" }, canvas);
   const readout = h("p", { class: "readout", "aria-live": "polite" });
   const scale = h("span");
-  const signs = Object.entries(SIGNS).map(([level, sign]) => h("span", {}, h("span", { class: level }, sign), ` ${level}`));
-  const legend = h("div", { class: "bar legend" }, scale, signs, h("span", {}, "✕ silent"), h("span", {}, "□ not known"));
+  const signs = Object.entries(SIGNS).map(([level, sign]) =>
+    h("span", {}, h("span", { class: level }, sign), ` ${level}`),
+  );
+  const legend = h(
+    "div",
+    { class: "bar legend" },
+    scale,
+    signs,
+    h("span", {}, "✕ silent"),
+    h("span", {}, "□ not known"),
+  );
   const ramps = Object.fromEntries(Object.entries(RAMPS).map(([name, stops]) => [name, gradient(stops)]));
   let packs, mode, layout;
   let chosen = -1;
@@ -100,14 +126,15 @@ export function heatMap() {
     }
     const size = pitch - (pitch > 9 ? 2 : 1);
     const [low, high] = mode in ramps ? range(mode, packs[mode]) : [];
+    Object.assign(pen, { lineWidth: 1, strokeStyle: theme.faint });
     places.forEach(([x, y], i) => {
       const unknown = mode in ramps && (packs[mode][i] == null || (mode !== "hottest_c" && !packs.trusted[i]));
       const step = mode in ramps && Math.round(127 * Math.min(Math.max((packs[mode][i] - low) / (high - low), 0), 1));
-      Object.assign(pen, { lineWidth: 1, strokeStyle: theme.faint });
       pen.fillStyle = mode in ramps && !packs.silent[i] ? ramps[mode].colours[step] : theme.line;
       if (unknown && !packs.silent[i]) pen.strokeRect(x + 0.5, y + 0.5, size - 1, size - 1);
       else pen.fillRect(x, y, size, size);
-      if (packs.silent[i]) pen.stroke(new Path2D(`M${x + 2} ${y + 2}l${size - 4} ${size - 4}m0 ${4 - size}l${4 - size} ${size - 4}`));
+      if (packs.silent[i])
+        pen.stroke(new Path2D(`M${x + 2} ${y + 2}l${size - 4} ${size - 4}m0 ${4 - size}l${4 - size} ${size - 4}`));
     });
     Object.assign(pen, { lineWidth: 3, strokeStyle: theme.card });
     packs.severity.forEach((level, i) => {
@@ -138,7 +165,9 @@ export function heatMap() {
   }
 
   const under = ({ offsetX, offsetY }) =>
-    layout?.places.findIndex(([x, y]) => offsetX >= x && offsetX < x + layout.pitch && offsetY >= y && offsetY < y + layout.pitch);
+    layout?.places.findIndex(
+      ([x, y]) => offsetX >= x && offsetX < x + layout.pitch && offsetY >= y && offsetY < y + layout.pitch,
+    );
   const open = (index) => index >= 0 && (location.hash = packAddress(packs.pack_id[index]));
 
   function nearest([dx, dy]) {

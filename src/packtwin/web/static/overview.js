@@ -7,10 +7,11 @@ import { NONE, amount, band, kilo, month, number, packLink, percent, scaled, sev
 import { MODES, heatMap } from "./heatmap.js";
 
 const PAGE_SIZE = 25;
-const ALERTS_SHOWN = 8;
+const ALERTS_SHOWN = 9;
 
 function condition(pack) {
-  if (pack.severity) return [severity(pack.severity, pack.worst_alert), pack.alerts > 1 && h("small", {}, ` +${pack.alerts - 1}`)];
+  if (pack.severity)
+    return [severity(pack.severity, pack.worst_alert), pack.alerts > 1 && h("small", {}, ` +${pack.alerts - 1}`)];
   return h("span", { class: "faint" }, pack.silent ? "✕ Silent" : pack.trusted ? "Normal" : "Not trusted");
 }
 
@@ -22,7 +23,14 @@ const COLUMNS = [
   ["attention", "Condition", condition],
   ["soc", "SOC", (pack) => (pack.trusted ? withBand(pack.soc, pack.soc_std) : h("small", {}, "not trusted"))],
   ["bms_soc", "BMS SOC", (pack) => percent(pack.bms_soc)],
-  ["soh", "Health", (pack) => (pack.soh == null || !pack.trusted ? h("small", {}, pack.soh == null ? "not measured" : "not trusted") : withBand(pack.soh, pack.soh_std))],
+  [
+    "soh",
+    "Health",
+    (pack) =>
+      pack.soh == null || !pack.trusted
+        ? h("small", {}, pack.soh == null ? "not measured" : "not trusted")
+        : withBand(pack.soh, pack.soh_std),
+  ],
   ["end_of_life", "End of life", (pack) => month(pack.end_of_life)],
   ["hottest_c", "Hottest", (pack) => (pack.hottest_c == null ? NONE : `${number(pack.hottest_c, 1)} °C`)],
   ["current_a", "Current", (pack) => amount(pack.current_a, "A")],
@@ -32,18 +40,45 @@ const COLUMNS = [
 function tiles({ site, alerts }) {
   const extreme = (word, text, id) => (id == null ? null : [`${word} ${text} `, packLink(id)]);
   const unmeasured = site.packs - site.capacity_measured;
-  const flow = Math.abs(site.power_kw) <= 0.002 * site.charge_limit_kw ? "Idle" : site.power_kw > 0 ? "Charging" : "Discharging";
+  const flow =
+    Math.abs(site.power_kw) <= 0.002 * site.charge_limit_kw ? "Idle" : site.power_kw > 0 ? "Charging" : "Discharging";
   const stranded = `${kilo(site.stranded_kwh, "Wh")} stranded`;
   return [
-    tile("State of charge", number(site.soc.mean == null ? null : 100 * site.soc.mean, 1), "% mean", extreme("Lowest", percent(site.soc.min, 0), site.soc.min_pack_id)),
-    tile("Deliverable energy", ...scaled(site.deliverable_kwh, "Wh", site.deliverable_std_kwh), unmeasured ? `On rated capacity for ${number(unmeasured)} of ${number(site.packs)}` : stranded),
-    tile(`Power · ${flow.toLowerCase()}`, ...scaled(Math.abs(site.power_kw), "W"), `Room for ${kilo(site.absorbable_kwh, "Wh")} more`),
+    tile(
+      "State of charge",
+      number(site.soc.mean == null ? null : 100 * site.soc.mean, 1),
+      "% mean",
+      extreme("Lowest", percent(site.soc.min, 0), site.soc.min_pack_id),
+    ),
+    tile(
+      "Deliverable energy",
+      ...scaled(site.deliverable_kwh, "Wh", site.deliverable_std_kwh),
+      unmeasured ? `On rated capacity for ${number(unmeasured)} of ${number(site.packs)}` : stranded,
+    ),
+    tile(
+      `Power · ${flow.toLowerCase()}`,
+      ...scaled(Math.abs(site.power_kw), "W"),
+      `Room for ${kilo(site.absorbable_kwh, "Wh")} more`,
+    ),
     site.soh.mean == null
       ? tile("Health", NONE, "", "Not measured yet")
-      : tile("Health", number(100 * site.soh.mean, 1), "% mean", extreme("Lowest", percent(site.soh.min, 0), site.soh.min_pack_id)),
-    tile("Temperature", number(site.temperature_c.mean, 1), "°C mean", extreme("Highest", amount(site.temperature_c.max, "°C"), site.temperature_c.max_pack_id)),
+      : tile(
+          "Health",
+          number(100 * site.soh.mean, 1),
+          "% mean",
+          extreme("Lowest", percent(site.soh.min, 0), site.soh.min_pack_id),
+        ),
+    tile(
+      "Temperature",
+      number(site.temperature_c.mean, 1),
+      "°C mean",
+      extreme("Highest", amount(site.temperature_c.max, "°C"), site.temperature_c.max_pack_id),
+    ),
     tile("Packs reporting", number(site.packs - site.silent), `of ${number(site.packs)}`, [
-      severity("critical", alerts.critical), " critical ", severity("warning", alerts.warning), " warning",
+      severity("critical", alerts.critical),
+      " critical · ",
+      severity("warning", alerts.warning),
+      " warning",
     ]),
   ];
 }
@@ -52,15 +87,23 @@ export function overviewPage(settings, change) {
   const mode = () => (settings.get("map") in MODES ? settings.get("map") : "soc");
   const offset = () => Number(settings.get("offset")) || 0;
   const sort = () => COLUMNS.find(([field]) => field === settings.get("sort"))?.[0] ?? "attention";
-  const order = () => (["asc", "desc"].includes(settings.get("order")) ? settings.get("order") : sort() === "attention" ? "desc" : "asc");
+  const order = () =>
+    ["asc", "desc"].includes(settings.get("order")) ? settings.get("order") : sort() === "attention" ? "desc" : "asc";
   const query = () => ({ search: settings.get("search"), sort: sort(), order: order() });
-  const sortBy = (field) => change({ sort: field, order: field === sort() && (order() === "asc" ? "desc" : "asc"), offset: 0 });
+  const sortBy = (field) =>
+    change({ sort: field, order: field === sort() && (order() === "asc" ? "desc" : "asc"), offset: 0 });
 
   const [totals, map, pressing] = [h("div", { class: "tiles" }), heatMap(), h("div")];
   const [table, pages, allAlerts] = [h("table"), h("div", { class: "bar pager" }), h("a", { href: "#/alerts" })];
   const oninput = (event) => change({ search: event.target.value, offset: 0 });
   const tools = [
-    h("input", { type: "search", placeholder: "Pack, rack or alert", "aria-label": "Search packs", value: settings.get("search"), oninput }),
+    h("input", {
+      type: "search",
+      placeholder: "Pack, rack or alert",
+      "aria-label": "Search packs",
+      value: settings.get("search"),
+      oninput,
+    }),
     h("button", { onclick: () => download("packs", query()) }, "Export CSV"),
   ];
 
@@ -70,7 +113,12 @@ export function overviewPage(settings, change) {
     return h("th", { scope: "col", class: index > 1 && "number", "aria-sort": sorted }, button);
   }
 
-  const row = (pack) => h("tr", {}, COLUMNS.map(([, , cell], index) => h("td", { class: index > 1 && "number" }, cell(pack))));
+  const row = (pack) =>
+    h(
+      "tr",
+      {},
+      COLUMNS.map(([, , cell], index) => h("td", { class: index > 1 && "number" }, cell(pack))),
+    );
 
   return {
     title: "Overview",
@@ -79,13 +127,21 @@ export function overviewPage(settings, change) {
       h(
         "div",
         { class: "split" },
-        card("Packs by rack", choice("Colour by", MODES, mode(), (value) => change({ map: value })), map.parts),
+        card(
+          "Packs by rack",
+          choice("Colour by", MODES, mode(), (value) => change({ map: value })),
+          map.parts,
+        ),
         card("Open alerts", allAlerts, pressing),
       ),
       card("All packs", tools, h("div", { class: "scroll" }, table), pages),
     ],
     load: () =>
-      Promise.all([get("fleet/map"), get("alerts", { limit: ALERTS_SHOWN }), get("packs", { ...query(), offset: offset(), limit: PAGE_SIZE })]),
+      Promise.all([
+        get("fleet/map"),
+        get("alerts", { limit: ALERTS_SHOWN }),
+        get("packs", { ...query(), offset: offset(), limit: PAGE_SIZE }),
+      ]),
     draw([squares, alerts, { items, total }], fleet) {
       if (offset() && !items.length) return change({ offset: 0 });
       show(totals, tiles(fleet));
@@ -93,7 +149,10 @@ export function overviewPage(settings, change) {
       show(allAlerts, alerts.total > ALERTS_SHOWN ? `All ${number(alerts.total)}` : "Details");
       const none = h("tr", {}, h("td", { colspan: COLUMNS.length, class: "empty" }, "No packs match."));
       show(table, h("thead", {}, h("tr", {}, COLUMNS.map(heading))), h("tbody", {}, total ? items.map(row) : none));
-      show(pages, pager(offset(), items.length, total, PAGE_SIZE, (to) => change({ offset: to })));
+      show(
+        pages,
+        pager(offset(), items.length, total, PAGE_SIZE, (to) => change({ offset: to })),
+      );
       map.draw(squares, mode());
     },
   };

@@ -12,34 +12,66 @@ const words = (names) => names.join(", ").replaceAll("_", " ");
 function caution(twin) {
   if (twin.silent) return `This pack is silent. What is shown is from ${moment(twin.time)}.`;
   if (!twin.trusted) return `Do not rely on this estimate: ${words(twin.sensor_faults) || "the profile does not fit"}.`;
-  return twin.profile_fit === "unproven" ? "The profile has not yet been borne out on this pack, so its band is wide." : null;
+  return twin.profile_fit === "unproven"
+    ? "The profile has not yet been borne out on this pack, so its band is wide."
+    : null;
 }
 
 function tiles(twin) {
   const health = twin.health ?? {};
-  const ahead = twin.time_to_empty_s != null ? `Empty in ${duration(twin.time_to_empty_s)}` : twin.time_to_full_s != null && `Full in ${duration(twin.time_to_full_s)}`;
+  const ahead =
+    twin.time_to_empty_s != null
+      ? `Empty in ${duration(twin.time_to_empty_s)}`
+      : twin.time_to_full_s != null && `Full in ${duration(twin.time_to_full_s)}`;
   const unobserved = health.capacity_status === "unobserved" && `Unobserved for ${duration(health.unobserved_s)}`;
   const room = `Room for ${kilo(twin.absorbable_kwh, "Wh")}${twin.capacity_measured ? "" : ", on rated capacity"}`;
   return [
-    tile("State of charge", number(100 * twin.soc, 1), `${band(twin.soc_std)} %`, [twin.bms_soc != null && `BMS ${percent(twin.bms_soc)}`, ahead].filter(Boolean).join(" · ")),
+    tile(
+      "State of charge",
+      number(100 * twin.soc, 1),
+      `${band(twin.soc_std)} %`,
+      [twin.bms_soc != null && `BMS ${percent(twin.bms_soc)}`, ahead].filter(Boolean).join(" · "),
+    ),
     tile("Deliverable energy", ...scaled(twin.deliverable_kwh, "Wh", twin.deliverable_std_kwh), room),
-    tile("Discharge limit, 10 s", ...scaled(twin.discharge_limit_kw, "W"), `Charge limit ${kilo(twin.charge_limit_kw, "W")}`),
+    tile(
+      "Discharge limit, 10 s",
+      ...scaled(twin.discharge_limit_kw, "W"),
+      `Charge limit ${kilo(twin.charge_limit_kw, "W")}`,
+    ),
     health.soh == null
       ? tile("Health", NONE, "not measured", unobserved)
-      : tile("Health", number(100 * health.soh, 1), `${band(health.soh_std)} %`, unobserved || `${amount(health.capacity_ah, "Ah")} of ${number(twin.rated_capacity_ah, twin.rated_capacity_ah < 100 ? 2 : 0)} rated`),
+      : tile(
+          "Health",
+          number(100 * health.soh, 1),
+          `${band(health.soh_std)} %`,
+          unobserved ||
+            `${amount(health.capacity_ah, "Ah")} of ${number(twin.rated_capacity_ah, twin.rated_capacity_ah < 100 ? 2 : 0)} rated`,
+        ),
     health.rul_cycles == null
       ? tile("Remaining life", NONE, "", "Needs a measured capacity")
-      : tile("Remaining life", number(health.rul_cycles), "cycles", `90 %: ${number(health.rul_p05)} to ${number(health.rul_p95)}`),
-    tile("End of life", month(health.end_of_life), "", health.end_of_life_p05 && `90 %: ${month(health.end_of_life_p05)} to ${month(health.end_of_life_p95)}`),
+      : tile(
+          "Remaining life",
+          number(health.rul_cycles),
+          "cycles",
+          `90 %: ${number(health.rul_p05)} to ${number(health.rul_p95)}`,
+        ),
+    tile(
+      "End of life",
+      month(health.end_of_life),
+      "",
+      health.end_of_life_p05 && `90 %: ${month(health.end_of_life_p05)} to ${month(health.end_of_life_p95)}`,
+    ),
   ];
 }
 
 function facts(twin) {
   const health = twin.health ?? {};
-  const span = (low, high, digits, unit) => (low == null || high == null ? NONE : `${number(low, digits)} to ${number(high, digits)} ${unit}`);
+  const span = (low, high, digits, unit) =>
+    low == null || high == null ? NONE : `${number(low, digits)} to ${number(high, digits)} ${unit}`;
   return Object.entries({
     "Equivalent full cycles": `${number(health.cycles, 1)}${health.cycles_a_day ? `, ${number(health.cycles_a_day, 1)} a day` : ""}`,
-    "Energy in, out": health.cycles == null ? NONE : `${kilo(health.charged_kwh, "Wh")}, ${kilo(health.discharged_kwh, "Wh")}`,
+    "Energy in, out":
+      health.cycles == null ? NONE : `${kilo(health.charged_kwh, "Wh")}, ${kilo(health.discharged_kwh, "Wh")}`,
     "DC round-trip efficiency": percent(health.round_trip_efficiency),
     "Resistance growth": percent(health.resistance_growth),
     "Outside warranty temperature": duration(health.outside_temperature_s),
@@ -57,8 +89,16 @@ function fanSeries(health) {
   const shown = (share) => 100 * Math.max(share, floor);
   const ends = [health.capacity_history[0].cycles, health.fan.at(-1).cycles];
   return [
-    { label: "90 % interval", style: "band", points: health.fan.map((at) => [at.cycles, shown(at.soh_p05), shown(at.soh_p95)]) },
-    { label: "Forecast", style: "solid", points: health.fan.map((at) => [at.cycles, at.soh > floor ? 100 * at.soh : null]) },
+    {
+      label: "90 % interval",
+      style: "band",
+      points: health.fan.map((at) => [at.cycles, shown(at.soh_p05), shown(at.soh_p95)]),
+    },
+    {
+      label: "Forecast",
+      style: "solid",
+      points: health.fan.map((at) => [at.cycles, at.soh > floor ? 100 * at.soh : null]),
+    },
     { label: "Measured", style: "dots", points: health.capacity_history.map((at) => [at.cycles, 100 * at.soh]) },
     { label: "End of life", style: "limit", points: ends.map((cycles) => [cycles, 100 * health.end_of_life_soh]) },
   ];
@@ -68,7 +108,13 @@ export function packPage(settings, change) {
   const id = settings.get("id") ?? "";
   const span = () => (settings.get("hours") in SPANS ? settings.get("hours") : "all");
   const query = () => ({ id, hours: span() === "all" ? null : span() });
-  const [about, warning, totals, list, wear] = [h("small"), h("p", { class: "caution", hidden: true }), h("div", { class: "tiles" }), h("div"), h("dl")];
+  const [about, warning, totals, list, wear] = [
+    h("small"),
+    h("p", { class: "caution", hidden: true }),
+    h("div", { class: "tiles" }),
+    h("div"),
+    h("dl"),
+  ];
   const alerts = card("Alerts", null, list);
   alerts.hidden = true;
   const soc = chart("State of charge", "%", { height: 210, limits: [0, 100] });
@@ -93,14 +139,27 @@ export function packPage(settings, change) {
       totals,
       alerts,
       soc.part,
-      h("div", { class: "pair" }, Object.values(signals).map(({ part }) => part)),
+      h(
+        "div",
+        { class: "pair" },
+        Object.values(signals).map(({ part }) => part),
+      ),
       h("div", { class: "split" }, fan.part, card("Wear and sensors", null, wear)),
     ],
     load: () =>
-      Promise.all([get("pack", { id }), get("pack/history", { ...query(), points: 1500 }), get("alerts", { pack_id: id, state: "all", limit: 6 })]),
+      Promise.all([
+        get("pack", { id }),
+        get("pack/history", { ...query(), points: 1500 }),
+        get("alerts", { pack_id: id, state: "all", limit: 6 }),
+      ]),
     draw([twin, history, { items }]) {
       const place = twin.rack == null ? [] : [`Rack ${twin.rack}`];
-      show(about, [...place, `profile ${twin.profile}`, `${twin.series} in series`, `latest sample ${moment(twin.time)}`].join(" · "));
+      show(
+        about,
+        [...place, `profile ${twin.profile}`, `${twin.series} in series`, `latest sample ${moment(twin.time)}`].join(
+          " · ",
+        ),
+      );
       warning.hidden = !caution(twin);
       show(warning, caution(twin));
       show(totals, tiles(twin));
@@ -114,7 +173,8 @@ export function packPage(settings, change) {
         { label: "BMS", style: "dashed", points: over((at) => at.bms_soc && 100 * at.bms_soc) },
         { label: "Twin", style: "solid", points: over((at) => 100 * at.soc) },
       ]);
-      for (const [field, { draw }] of Object.entries(signals)) draw([{ style: "solid", points: over((at) => at[field]) }]);
+      for (const [field, { draw }] of Object.entries(signals))
+        draw([{ style: "solid", points: over((at) => at[field]) }]);
       fan.draw(fanSeries(twin.health), "The duty has not yet shown this pack's capacity.");
     },
   };
