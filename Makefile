@@ -9,7 +9,7 @@ demo: $(VENV)/.compiled
 	$(BIN)/packtwin demo
 
 test: lint $(VENV)/.compiled
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

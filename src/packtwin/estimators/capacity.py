@@ -164,7 +164,7 @@ def _observe(tracker: Record, cell: CellModel, warm_c: float, foreign: bool, fin
         max(math.sqrt(covariance[CAPACITY, CAPACITY]), floor_std), 0.002 + 0.045 * abs(1.0 - mean[CAPACITY])
     )
     if foreign:  # Another cell's curve misleads in the same way at every swing, unless full and empty pin it.
-        band = math.hypot(band, floor_std)
+        band = math.hypot(band, 1.7 * floor_std)
     if tracker.measured or band < max(MEASURED_STD, abs(mean[CAPACITY] - 1.0) / 1.5):
         tracker.capacity, tracker.measured = clip(mean[CAPACITY], CAPACITY_LIMITS[0], CAPACITY_LIMITS[1]), 1
         tracker.capacity_std, tracker.fresh = band, 1

@@ -68,7 +68,9 @@ def judge_health(findings: Findings, report: Health, thresholds: Thresholds) -> 
         return
     fade_limit = thresholds.fade_per_100_cycles or USUAL_FADE_PER_100_CYCLES[report.chemistry]
     least_fade, days_limit = report.fade_per_100_cycles_p05 or 0.0, thresholds.remaining_life_days
-    at_most, days = report.soh + report.soh_std, _days(report, report.end_of_life)
+    # A wide band comes from partial swings, whose errors are the least well known.
+    at_most = report.soh + report.soh_std + max(report.soh_std - 0.02, 0.0)
+    days = _days(report, report.end_of_life)
     soon = days < days_limit and _days(report, report.end_of_life_p95) < 3 * days_limit
     rules = {  # whether it is raised, whether it is cleared, the value and the limit
         "low_health": (

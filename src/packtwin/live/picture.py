@@ -5,7 +5,7 @@ from functools import cached_property
 
 import polars as pl
 
-from packtwin.twin.alerts import SEVERITIES
+from packtwin.twin.alert_kinds import SEVERITIES
 from packtwin.twin.database import Database
 
 HEALTH_SCHEMA = pl.Schema(

@@ -16,7 +16,8 @@ import urllib3
 from pydantic import BaseModel, ConfigDict, SecretStr, field_validator
 
 from packtwin.live.station import Station
-from packtwin.twin.alerts import SEVERITIES, AlertEvent, Severity
+from packtwin.twin.alert_kinds import SEVERITIES, Severity
+from packtwin.twin.alerts import AlertEvent
 
 log = logging.getLogger("packtwin")
 TIMEOUT_S, POLL_S = 10.0, 0.2

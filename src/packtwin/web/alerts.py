@@ -6,7 +6,8 @@ from typing import Annotated, Literal
 from fastapi import APIRouter, HTTPException, Query, Response
 
 from packtwin.live.station import Station
-from packtwin.twin.alerts import Alert, Severity
+from packtwin.twin.alert_kinds import Severity
+from packtwin.twin.alerts import Alert
 from packtwin.twin.book import AlertBook
 from packtwin.twin.tables import models_table
 from packtwin.web.answers import Format, download, json_text

@@ -9,7 +9,7 @@ from fastapi import APIRouter, HTTPException, Query, Response
 from pydantic import AwareDatetime
 
 from packtwin.live.station import Station
-from packtwin.twin.alerts import SEVERITIES, Severity
+from packtwin.twin.alert_kinds import SEVERITIES, Severity
 from packtwin.twin.database import HEALTH_COLUMNS, HISTORY_COLUMNS
 from packtwin.twin.health import Health
 from packtwin.web.answers import Format, download, json_rows, json_text
