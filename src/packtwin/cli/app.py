@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from packtwin.cli import convert, demo, life, replay, serve, simulate, train, worker
+from packtwin.cli import convert, demo, evaluate, life, replay, serve, simulate, train, worker
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
@@ -16,6 +16,7 @@ for command in (
     worker.worker,
     life.life,
     train.train,
+    evaluate.evaluate,
     convert.convert,
     simulate.simulate,
 ):

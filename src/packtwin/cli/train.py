@@ -3,6 +3,8 @@
 import math
 import tempfile
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -12,11 +14,64 @@ from rich.console import Console
 from rich.progress import Progress
 
 from packtwin.cli.reading import print_accounts, reads_files
+from packtwin.errors import InputError
+from packtwin.training.architectures import ARCHITECTURES, DEFAULT, REMOVABLE, choose_design
 
 if TYPE_CHECKING:
     from packtwin.replay.files import ReadOptions
+    from packtwin.training.dataset import Dataset
+    from packtwin.training.search import Tried
 
-ARCHITECTURES = ("window-transformer",)
+NEEDED = ("torch", "onnx", "onnxscript", "sklearn", "optuna")
+
+
+def _method(text: str, *names: str, metavar: str | None = None, default: str | bool = True) -> object:
+    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel="Method", show_default=default)
+
+
+def _settings(pairs: list[str], **named: object) -> dict[str, object]:
+    if wrong := [pair for pair in pairs if "=" not in pair]:
+        raise InputError(f"--set needs two parts, as in --set width=48, not {wrong[0]!r}.")
+    given = {name: value for name, _, value in (pair.partition("=") for pair in pairs)}
+    return given | {name: value for name, value in named.items() if value is not None}
+
+
+def _nodes_c(given: str | None) -> tuple[float, ...]:
+    if given is None:
+        return ()
+    try:
+        nodes_c = tuple(sorted({float(part) for part in given.split(",")}))
+    except ValueError:
+        nodes_c = ()
+    if len(nodes_c) < 2 or not all(map(math.isfinite, nodes_c)):
+        raise InputError(f'--ensemble needs two temperatures or more, as in --ensemble=-10,10,25, not "{given}".')
+    return nodes_c
+
+
+def _describe(console: Console, dataset: "Dataset") -> None:
+    source = "derived from full and empty points and counted charge" if dataset.labels_derived else "from soc_ref"
+    console.print(
+        f"Labelled {dataset.labelled_share:.1%} of {dataset.samples:,} samples, {source}, in {len(dataset.runs)} runs."
+    )
+    if not dataset.has_temperature:
+        console.print("The recordings have no temperature, so they are taken to be at 25 °C.")
+
+
+def _stage(progress: Progress, name: str, total: int) -> Callable[[], None]:
+    task = progress.add_task(name, total=total)
+
+    def step() -> None:
+        progress.advance(task)
+        done = int(progress.tasks[task].completed)
+        if progress.disable and 4 * done // total > 4 * (done - 1) // total:
+            progress.console.print(f"{name}: {done / total:.0%}")
+
+    return step
+
+
+def _show_trial(console: Console, label: str, tried: "Tried") -> None:
+    settings = " ".join(f"{name}={value}" for name, value in tried.design.used().items())
+    console.print(f"{label}: MAE {tried.error_points:.2f} points on runs left out, with {settings}")
 
 
 @reads_files
@@ -26,54 +81,73 @@ def train(
     capacity_ah: Annotated[float, typer.Option(help="The capacity of the recorded pack or cell.")],
     out: Annotated[Path, typer.Option(help="The folder to write the profile to.")],
     series: Annotated[int, typer.Option(min=1, help="Cells in series.")] = 1,
-    architecture: Annotated[str, typer.Option(help="The network.")] = ARCHITECTURES[0],
     steps: Annotated[
-        int | None, typer.Option(min=20, help="Training steps.", show_default="7,000 to 20,000, by the amount of data")
+        int | None, typer.Option(min=20, help="Training steps.", show_default="7,000 to 20,000, by data and method")
     ] = None,
     seed: Annotated[int, typer.Option(min=0, max=2**32, help="The same seed and files give the same profile.")] = 0,
     full_v: Annotated[float | None, typer.Option(help="Without soc_ref: a cell is full above this voltage.")] = None,
     empty_v: Annotated[float | None, typer.Option(help="Without soc_ref: a cell is empty below this voltage.")] = None,
     credit: Annotated[str, typer.Option(help="Whose data this is, for the profile's card.")] = "",
+    prior: Annotated[Path | None, typer.Option(help="A capacity table of sister cells' lives, to keep.")] = None,
+    architecture: Annotated[str, _method(f"One of {', '.join(ARCHITECTURES)}.", metavar="NAME")] = DEFAULT,
+    without: Annotated[list[str] | None, _method(f"Leave out: {', '.join(REMOVABLE)}.", metavar="PART")] = None,
+    components: Annotated[int | None, _method("Of the PCA, such as 3, 5 or 7.", default="5")] = None,
+    paper_size: Annotated[bool, _method("Build it as large as its paper does, which is slow.", "--paper-size")] = False,
+    setting: Annotated[list[str] | None, _method("Such as width=48.", "--set", metavar="NAME=VALUE")] = None,
+    fusion: Annotated[str, _method("none, one-state or full.", metavar="NAME")] = "full",
+    ensemble: Annotated[str | None, _method("Blend a model for each of these temperatures.", metavar="C,C,...")] = None,
+    optimiser: Annotated[str | None, _method("adam, sgd or asgd.", metavar="NAME", default="adam")] = None,
+    patience: Annotated[int | None, _method("Stop early after so many of 20 checks without a gain.")] = None,
+    search_s: Annotated[float | None, _method("First search for settings for so many seconds.")] = None,
+    augment: Annotated[bool, _method("Also train on sensor faults and on simulated loads.")] = True,
 ) -> None:
     """Fit a profile to recordings, from their soc_ref column or else from labels that it derives."""
-    from packtwin.errors import InputError
-
-    if not 0 < capacity_ah < math.inf:
-        raise InputError(f"--capacity-ah must be greater than 0, not {capacity_ah:g}.")
-    if architecture not in ARCHITECTURES:
-        raise InputError(f'There is no architecture "{architecture}". Choose from: {", ".join(ARCHITECTURES)}.')
-    if missing := [name for name in ("torch", "onnx", "onnxscript") if not find_spec(name)]:
+    for option, value in (("--capacity-ah", capacity_ah), ("--patience", patience), ("--search-s", search_s)):
+        if value is not None and not 0 < value < math.inf:
+            raise InputError(f"{option} must be greater than 0, not {value:g}.")
+    given = _settings(setting or [], components=components, optimiser=optimiser)
+    design, nodes_c = choose_design(architecture, without or [], paper_size, given), _nodes_c(ensemble)
+    if patience and not design.descends:
+        raise InputError(f"{architecture} is fitted in one go and cannot stop early. Leave out --patience.")
+    if missing := [name for name in NEEDED if not find_spec(name)]:
         raise InputError(f"Training needs {', '.join(missing)}. In packtwin's folder, run: pip install '.[train]'")
+    from packtwin.estimators.fusion_choices import FUSIONS
+    from packtwin.replay.files import read_capacity_table
     from packtwin.training.dataset import load_dataset
-    from packtwin.training.fit import Recipe, default_steps, fit_profile
+    from packtwin.twin.past import sister_curves
     from packtwin.twin.profile import save_profile
 
+    if not (fusions := [name for name in FUSIONS if name == fusion]):
+        raise InputError(f'There is no fusion "{fusion}". Choose from: {", ".join(FUSIONS)}.')
+    sisters = sister_curves(read_capacity_table(prior)) if prior else None
     console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
     dataset = load_dataset(files, capacity_ah, series, full_v, empty_v, reading)
     print_accounts(dataset.accounts, dataset.passed_over)
+    if nodes_c and not dataset.has_temperature:
+        raise InputError("The recordings have no temperature. Add it, or leave out --ensemble.")
     out.mkdir(parents=True, exist_ok=True)
     tempfile.TemporaryFile(dir=out).close()  # Fail now, not after the training.
-    source = "derived from full and empty points and counted charge" if dataset.labels_derived else "from soc_ref"
-    console.print(
-        f"Labelled {dataset.labelled_share:.1%} of {dataset.samples:,} samples, {source}, in {len(dataset.runs)} runs."
-    )
-    if not dataset.has_temperature:
-        console.print("The recordings have no temperature, so they are taken to be at 25 °C.")
+    _describe(console, dataset)
 
+    from packtwin.training.fit import default_steps, fit_profiles
+    from packtwin.training.learner import Recipe
+    from packtwin.training.materials import Materials
+    from packtwin.training.search import search
+
+    recipe = Recipe(design, capacity_ah, steps or default_steps(dataset, design), seed, credit, nodes_c, patience)
     with Progress(console=console, disable=not console.is_terminal) as progress:
-
-        def stage(name: str, total: int) -> Callable[[], None]:
-            task = progress.add_task(name, total=total)
-
-            def step() -> None:
-                progress.advance(task)
-                done = int(progress.tasks[task].completed)
-                if progress.disable and 4 * done // total > 4 * (done - 1) // total:
-                    console.print(f"{name}: {done / total:.0%}")
-
-            return step
-
-        profile = fit_profile(dataset, Recipe(capacity_ah, steps or default_steps(dataset), seed, credit), stage)
+        stage = partial(_stage, progress)
+        materials = Materials(dataset, seed, augment, stage=stage)
+        if search_s:
+            trials = search(materials, recipe, search_s, partial(_show_trial, console, "Trial"))
+            _show_trial(console, f"Best of {len(trials)}", trials[0])
+            recipe = replace(recipe, design=trials[0].design)
+        if architecture == DEFAULT and not nodes_c:
+            materials = Materials(dataset, seed, augment, fresh=True, stage=stage)
+        (profile,) = fit_profiles(materials, recipe, fusions, stage)
+    if sisters is not None:
+        profile = replace(profile, sisters=sisters)
+        console.print(f"Kept the fade curves of {len(sisters)} sister cells.")
     save_profile(profile, out)
     scores = profile.card.left_out_scores
     console.print(

@@ -19,7 +19,7 @@ class Network:
         self._session = onnxruntime.InferenceSession(onnx_model, options, providers=["CPUExecutionProvider"])
 
     def __call__(self, tokens: Singles) -> Floats:
-        """From (ticks, TOKENS, FEATURES) to (ticks, 2): SOC and its variance."""
+        """From windows or traces, one for each tick, to (ticks, 2): SOC and its variance."""
         answers = np.empty((len(tokens), 2))
         for start in range(0, len(tokens), BATCH):
             batch = tokens[start : start + BATCH]

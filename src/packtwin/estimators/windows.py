@@ -19,6 +19,7 @@ from packtwin.estimators.compiled import Floats, Record, Records, Singles, clip,
 
 SPANS_S = np.array([8.0, 40.0, 150.0, 500.0, 1500.0, 5000.0, 20000.0])
 TOKENS = len(SPANS_S)
+TEMPERATURE_FEATURE = 16
 FEATURES = 28
 """Of each token. The first is the window's own SOC and the second the logarithm of its width."""
 
@@ -84,7 +85,7 @@ def _describe(window: Record, k: int, tick: Record, reading: Record, token: Sing
     token[13] = timed[SLOW_VOLTAGE]
     token[14] = math.asinh(timed[CURRENT] / 0.5)
     token[15] = math.sqrt(max(timed[SQUARE_CURRENT], 0.0))
-    token[16] = timed[TEMPERATURE]
+    token[TEMPERATURE_FEATURE] = timed[TEMPERATURE]
     token[17] = timed[HYSTERESIS]
     token[18] = timed[MOVED]
     # The rest are the same in every token.

@@ -13,8 +13,10 @@ import numpy as np
 
 from packtwin.estimators.cell import CellModel
 from packtwin.estimators.compiled import Floats
-from packtwin.estimators.fusion import FILTER, Tuning, fuse
+from packtwin.estimators.fusion import FILTER, Tuning
+from packtwin.estimators.fusion_choices import FUSIONS, Fusion
 from packtwin.estimators.network import Network
+from packtwin.estimators.traces import Tracing
 from packtwin.training.episodes import (
     FAULTY_SHARE,
     Conditions,
@@ -27,10 +29,13 @@ from packtwin.training.episodes import (
 )
 from packtwin.training.runs import Run, evidence_shares
 
-SEARCHED = [name for name in Tuning._fields if name != "std_scale"]
+SEARCHED: dict[Fusion, list[str]] = {
+    "none": [],
+    "one-state": ["network_white", "count_noise"],
+    "full": [name for name in Tuning._fields if name != "std_scale"],
+}
 FACTORS = (2.0, 1.5)
 """One round of the search for each: every setting is tried this much greater and smaller."""
-SEARCH_STEPS = len(SEARCHED) * len(FACTORS)
 SETTLED_AFTER_S = 120.0
 COVERAGE, SIMULATED_COVERAGE = 0.97, 0.93
 HARSH_FAULTS = 1.4
@@ -38,58 +43,22 @@ LEAST_WIDENING = 1.2
 
 
 @dataclass(frozen=True)
-class Trial:
-    """An episode with the network's answers to it."""
+class Proving:
+    """The episodes that a calibration is made on. They do not depend on the network."""
 
-    episode: Episode
-    answers: Floats
-
-    def errors(self, cell: CellModel, tuning: Tuning) -> tuple[Floats, Floats]:
-        """The filter's error and its σ, once it has had time to settle."""
-        episode = self.episode
-        beliefs = fuse(np.zeros(1, FILTER), cell, tuning, episode.ticks, episode.readings, self.answers)
-        settled = episode.ticks["age_s"] >= min(SETTLED_AFTER_S, episode.ticks["age_s"].max())
-        return (beliefs["soc"].clip(0, 1) - episode.soc)[settled], beliefs["soc_std"][settled]
+    recorded: list[Episode]
+    simulated: list[Episode]
+    harsh: list[Episode]
 
 
-def _cost(trials: Sequence[Trial], cell: CellModel, tuning: Tuning) -> float:
-    costs = []
-    for trial in trials:
-        error, std = trial.errors(cell, tuning)
-        likelihood = np.log(std) + 4.5 * np.log1p((error / std) ** 2 / 8)
-        costs.append(0.5 * np.log(np.mean(error**2) + 0.005**2) + 0.3 * likelihood.mean())
-    # A setting leaves its default only for a real gain.
-    return float(np.mean(costs) + 0.005 * np.sum(np.log(np.divide(tuning, Tuning())) ** 2))
-
-
-def _search(trials: Sequence[Trial], cell: CellModel, on_step: Callable[[], None]) -> Tuning:
-    best, least = Tuning(), _cost(trials, cell, Tuning())
-    with ThreadPoolExecutor(2) as pool:
-        for factor in FACTORS:
-            for name in SEARCHED:
-                tried = [best._replace(**{name: getattr(best, name) * change}) for change in (factor, 1 / factor)]
-                costs = pool.map(lambda tuning: _cost(trials, cell, tuning), tried)
-                least, best = min((least, best), *zip(costs, tried, strict=True))
-                on_step()
-    return best
-
-
-def _widening(trials: Sequence[Trial], cell: CellModel, tuning: Tuning, coverage: float) -> float:
-    sigmas = [np.abs(np.divide(*trial.errors(cell, tuning))) for trial in trials]
-    weights = np.concatenate([np.full(len(part), 1 / len(part)) for part in sigmas])
-    return float(np.quantile(np.concatenate(sigmas), coverage, weights=weights, method="inverted_cdf")) / 2
-
-
-def calibrate(
+def draw_proving(
     left_out: Sequence[Run],
     conditions: Conditions,
     cell: CellModel,
-    network: Network,
+    tracing: Tracing | None,
     ticks: int,
     rng: np.random.Generator,
-    on_step: Callable[[], None],
-) -> tuple[Tuning, dict[str, float]]:
-    """The tuning, and how it scores on the runs left out, in points of SOC."""
+) -> Proving:
     sources = [Source.of(run, cell) for run in left_out]
     shares = evidence_shares(left_out)
 
@@ -101,26 +70,89 @@ def calibrate(
     def draw_simulated() -> Source:
         return simulated_source(cell, conditions, rng, 16_000)
 
-    def make_trials(draw: Callable[[], Source], count: int, faults: float | None = None) -> list[Trial]:
-        """Episodes with so many ticks in all. Without `faults`, they have the mix that the network trained on."""
-        trials: list[Trial] = []
+    def episodes(draw: Callable[[], Source], count: int, faults: float | None = None) -> list[Episode]:
+        """With so many ticks in all. Without `faults`, they have the mix that the network trained on."""
+        drawn: list[Episode] = []
         while count > 0:
             severity = faults or float(rng.random() < FAULTY_SHARE)
-            episode = observe(in_the_field(draw(), rng, 0.5, severity), cell)
-            trials.append(Trial(episode, network(episode.tokens)))
-            count -= len(episode.soc)
-        return trials
+            drawn.append(observe(in_the_field(draw(), rng, 0.5, severity), cell, tracing))
+            count -= len(drawn[-1].soc)
+        return drawn
 
-    recorded, simulated = make_trials(draw_recorded, ticks), make_trials(draw_simulated, ticks // 2)
-    tuning = _search(recorded + simulated, cell, on_step)
-    widenings = (
-        _widening(make_trials(draw_recorded, 2 * ticks, HARSH_FAULTS), cell, tuning, COVERAGE),
-        _widening(simulated, cell, tuning, SIMULATED_COVERAGE),
+    return Proving(
+        episodes(draw_recorded, ticks),
+        episodes(draw_simulated, ticks // 2),
+        episodes(draw_recorded, 2 * ticks, HARSH_FAULTS),
     )
-    tuning = tuning._replace(std_scale=max(LEAST_WIDENING, *widenings))
-    results = [trial.errors(cell, tuning) for trial in recorded]
-    return tuning, {
-        "rmse_points": 100 * float(np.mean([np.sqrt(np.mean(error**2)) for error, _ in results])),
-        "mean_std_points": 100 * float(np.mean([std.mean() for _, std in results])),
-        "within_2_std": float(np.mean([np.mean(np.abs(error) <= 2 * std) for error, std in results])),
-    }
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """An episode with the network's answers to it."""
+
+    episode: Episode
+    answers: Floats
+    cell: CellModel
+
+    def errors(self, fusion: Fusion, tuning: Tuning) -> tuple[Floats, Floats]:
+        """The filter's error and its σ, once it has had time to settle."""
+        episode = self.episode
+        beliefs = FUSIONS[fusion](np.zeros(1, FILTER), self.cell, tuning, episode.ticks, episode.readings, self.answers)
+        settled = episode.ticks["age_s"] >= min(SETTLED_AFTER_S, episode.ticks["age_s"].max())
+        return (beliefs["soc"].clip(0, 1) - episode.soc)[settled], beliefs["soc_std"][settled]
+
+
+def _cost(trials: Sequence[_Trial], fusion: Fusion, tuning: Tuning) -> float:
+    costs = []
+    for trial in trials:
+        error, std = trial.errors(fusion, tuning)
+        likelihood = np.log(std) + 4.5 * np.log1p((error / std) ** 2 / 8)
+        costs.append(0.5 * np.log(np.mean(error**2) + 0.005**2) + 0.3 * likelihood.mean())
+    # A setting leaves its default only for a real gain.
+    return float(np.mean(costs) + 0.005 * np.sum(np.log(np.divide(tuning, Tuning())) ** 2))
+
+
+def _search(trials: Sequence[_Trial], fusion: Fusion, on_step: Callable[[], None]) -> Tuning:
+    best, least = Tuning(), _cost(trials, fusion, Tuning())
+    with ThreadPoolExecutor(2) as pool:
+        for factor in FACTORS:
+            for name in SEARCHED[fusion]:
+                tried = [best._replace(**{name: getattr(best, name) * change}) for change in (factor, 1 / factor)]
+                costs = pool.map(lambda tuning: _cost(trials, fusion, tuning), tried)
+                least, best = min((least, best), *zip(costs, tried, strict=True))
+                on_step()
+    return best
+
+
+def _widening(trials: Sequence[_Trial], fusion: Fusion, tuning: Tuning, coverage: float) -> float:
+    sigmas = [np.abs(np.divide(*trial.errors(fusion, tuning))) for trial in trials]
+    weights = np.concatenate([np.full(len(part), 1 / len(part)) for part in sigmas])
+    return float(np.quantile(np.concatenate(sigmas), coverage, weights=weights, method="inverted_cdf")) / 2
+
+
+def calibration_steps(fusions: Sequence[Fusion]) -> int:
+    return sum(len(SEARCHED[fusion]) * len(FACTORS) + 1 for fusion in fusions)
+
+
+def calibrate(
+    proving: Proving, cell: CellModel, network: Network, fusions: Sequence[Fusion], on_step: Callable[[], None]
+) -> dict[Fusion, tuple[Tuning, dict[str, float]]]:
+    """For each fusion: the tuning, and how it scores on the runs left out, in points of SOC."""
+    recorded, simulated, harsh = (
+        [_Trial(episode, network(episode.tokens), cell) for episode in episodes]
+        for episodes in (proving.recorded, proving.simulated, proving.harsh)
+    )
+    found = {}
+    for fusion in fusions:
+        tuning = _search(recorded + simulated, fusion, on_step)
+        widenings = _widening(harsh, fusion, tuning, COVERAGE), _widening(simulated, fusion, tuning, SIMULATED_COVERAGE)
+        tuning = tuning._replace(std_scale=max(LEAST_WIDENING, *widenings))
+        results = [trial.errors(fusion, tuning) for trial in recorded]
+        scores = {
+            "rmse_points": 100 * float(np.mean([np.sqrt(np.mean(error**2)) for error, _ in results])),
+            "mean_std_points": 100 * float(np.mean([std.mean() for _, std in results])),
+            "within_2_std": float(np.mean([np.mean(np.abs(error) <= 2 * std) for error, std in results])),
+        }
+        found[fusion] = tuning, scores
+        on_step()
+    return found

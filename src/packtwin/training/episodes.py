@@ -17,6 +17,7 @@ from packtwin.estimators.denoise import DENOISER, denoise
 from packtwin.estimators.reading import READER, read_ticks
 from packtwin.estimators.samples import SAMPLE
 from packtwin.estimators.ticks import COUNTER, STRIDE_S, gather_ticks
+from packtwin.estimators.traces import Tracing, extend_traces
 from packtwin.estimators.windows import WINDOW, slide_windows
 from packtwin.replay.duty import mixed_duty, wander
 from packtwin.replay.simulator import simulate_cell
@@ -169,13 +170,28 @@ def in_the_field(
     return replace(run, voltage_v=voltage_v, current_c=current_c, temperature_c=temperature_c)
 
 
-def observe(run: Run, cell: CellModel) -> Episode:
-    """Take a run through the stages that come before the network, as `Fleet.step` does."""
+def _gather(run: Run, cell: CellModel) -> tuple[Records, Records, Records, Records]:
+    """The samples, raw and denoised, the ticks, and the progress at each sample."""
     samples = np.zeros(len(run), dtype=SAMPLE)
     for column in ("time_s", "voltage_v", "current_c", "temperature_c"):
         samples[column] = getattr(run, column)
     smooth = denoise(np.zeros(1, DENOISER), samples)
-    ticks, progress = gather_ticks(np.zeros(1, COUNTER), samples, smooth, cell.hysteresis_width, STRIDE_S)
+    return samples, smooth, *gather_ticks(np.zeros(1, COUNTER), samples, smooth, cell.hysteresis_width, STRIDE_S)
+
+
+def observe(run: Run, cell: CellModel, tracing: Tracing | None = None) -> Episode:
+    """Take a run through the stages that come before the network, as `Fleet.step` does."""
+    _, _, ticks, progress = _gather(run, cell)
     readings = read_ticks(np.zeros(1, READER), cell, ticks)
-    tokens = slide_windows(np.zeros(1, WINDOW), ticks, readings)
+    tokens = tokens_of(run, cell, tracing)[0] if tracing else slide_windows(np.zeros(1, WINDOW), ticks, readings)
     return Episode(ticks.copy(), readings, tokens, run.soc[progress["tick"] >= 0])
+
+
+def tokens_of(run: Run, cell: CellModel, tracing: Tracing | None) -> tuple[Singles, Floats]:
+    """Only an episode's tokens and SOC. Traces need no readings, which are slow."""
+    if not tracing:
+        episode = observe(run, cell)
+        return episode.tokens, episode.soc
+    samples, smooth, ticks, progress = _gather(run, cell)
+    traces = extend_traces(np.zeros(1, tracing.dtype), tracing, samples, smooth, progress, np.ones(len(ticks)))
+    return traces, run.soc[progress["tick"] >= 0]

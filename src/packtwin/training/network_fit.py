@@ -1,134 +1,104 @@
-"""Train the network on episodes, and export it to ONNX."""
+"""Build a design's network, and train it. This is the one training loop."""
 
-import logging
+import copy
 import math
-import warnings
-from collections import deque
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from packtwin.estimators.cell import CellModel
-from packtwin.estimators.network import INPUT
-from packtwin.training.episodes import (
-    FAULTY_SHARE,
-    LONGEST_S,
-    Conditions,
-    Source,
-    disguised,
-    in_the_field,
-    observe,
-    simulated_source,
-)
-from packtwin.training.runs import Run, evidence_shares
+from packtwin.errors import InputError
+from packtwin.estimators.traces import Tracing
+from packtwin.training.architectures import TRACE_STEPS, Design, Settings
+from packtwin.training.curriculum import STEPS_A_ROUND, Examples
+from packtwin.training.networks.parts import Estimator, answers_to
+from packtwin.training.networks.sequence import SequenceNetwork, Tdse
+from packtwin.training.networks.tabular import Mlp
+from packtwin.training.networks.windowed import WindowTransformer
 
-BATCH = 256
-STEPS_A_ROUND = 500
-EPISODES_A_ROUND = 900
-ROUNDS_KEPT = 12
-EPISODES_A_DISGUISE = 3
-
-Examples = tuple[Tensor, Tensor]
-"""Tokens, and the true SOC."""
+CHECKS = 20
+"""How often in a training early stopping looks at the runs left out."""
 
 
-class Curriculum:
-    """An endless supply of examples: a few ticks from each of many episodes, recorded and simulated."""
-
-    def __init__(self, runs: Sequence[Run], cell: CellModel, rng: np.random.Generator) -> None:
-        self._cell, self._rng = cell, rng
-        self._recorded = [Source.of(run, cell) for run in runs]
-        self._conditions = Conditions.of(runs)
-        # Many runs bring their own variety. With few, simulation and disguise have to supply it.
-        self._variety = min(len(runs) / 60, 1.0)
-        # A day-long trickle is common in a lab. In a station, what looks like one is a rest with a sensor offset.
-        shares = evidence_shares(runs) * [0.3 if np.abs(run.current_c).max() < 0.1 else 1.0 for run in runs]
-        self._shares = shares / shares.sum()
-
-    def _recorded_source(self) -> Source:
-        source = self._recorded[self._rng.choice(len(self._recorded), p=self._shares)]
-        if self._rng.random() < 0.5 * self._variety:
-            return source
-        return disguised(source, self._cell, self._rng, 1.0 - 0.5 * self._variety)
-
-    def draw(self, episodes: int = EPISODES_A_ROUND) -> Examples:
-        rng, tokens, socs = self._rng, [], []
-        pending: list[Source] = []
-        for _ in range(episodes):
-            # Short episodes are cheap, and the first hour is where there is least to go on.
-            longest_s, ticks = (3000.0, 16) if rng.random() < 0.55 else (LONGEST_S, 80)
-            if rng.random() < 0.5 + 0.3 * self._variety:
-                pending = pending or [self._recorded_source()] * EPISODES_A_DISGUISE
-                source = pending.pop()
-            else:
-                seconds = int(longest_s * rng.uniform(0.4, 1) ** 2) + 4000
-                source = simulated_source(self._cell, self._conditions, rng, seconds)
-            faults = float(rng.random() < FAULTY_SHARE)
-            episode = observe(in_the_field(source, rng, 1.0 - 0.5 * self._variety, faults, longest_s), self._cell)
-            chosen = np.unique(rng.integers(len(episode.soc), size=ticks))
-            tokens.append(episode.tokens[chosen])
-            socs.append(episode.soc[chosen].astype(np.float32))
-        return torch.from_numpy(np.concatenate(tokens)), torch.from_numpy(np.concatenate(socs))
+def tracing_of(design: Design) -> Tracing | None:
+    if "windows" in design.parts:
+        return None
+    steps = TRACE_STEPS * (2 if "tdse" in design.parts else 1)
+    return Tracing(steps, design.settings.step_s, "kalman" in design.parts)
 
 
-def _loss(answer: Tensor, soc: Tensor) -> Tensor:
-    """The SOC learns from its error in units of its own σ, softened. The variance learns by likelihood."""
-    error, variance = answer[:, 0] - soc, answer[:, 1]
-    scale = (variance.detach() + 0.004**2) ** 0.25 * 0.1
-    accuracy = ((error**2 + variance.detach()).sqrt() / scale).mean()
-    likelihood = 0.5 * variance.log() + 4.5 * torch.log1p(error.detach() ** 2 / (6 * variance))
-    return accuracy + 0.3 * likelihood.mean()
+def build_network(design: Design, examples: Tensor) -> Estimator:
+    """Untrained, and scaled to the examples."""
+    if "windows" in design.parts:
+        return WindowTransformer(examples, design.settings)
+    examples = examples[:: 1 + len(examples) // 4096]
+    return (Mlp if "dense" in design.parts else Tdse if "tdse" in design.parts else SequenceNetwork)(examples, design)
+
+
+def mean_error(network: nn.Module, examples: Examples) -> float:
+    return float((answers_to(network, examples[0])[:, 0].clamp(0, 1) - examples[1]).abs().mean())
+
+
+@dataclass
+class EarlyStopping:
+    """Stops after `patience` checks without a better error on the examples, and keeps the best weights."""
+
+    examples: Examples
+    patience: int
+    least: float = math.inf
+    waited: int = 0
+    best: dict[str, Tensor] | None = None
+
+    def is_due(self, network: nn.Module) -> bool:
+        self.waited += 1
+        if (error := mean_error(network, self.examples)) < self.least:
+            self.least, self.waited, self.best = error, 0, copy.deepcopy(network.state_dict())
+        network.train()
+        return self.waited >= self.patience
+
+
+def _optimiser(network: nn.Module, name: str, steps: int) -> torch.optim.Optimizer:
+    if name == "sgd":
+        return torch.optim.SGD(network.parameters(), momentum=0.9, foreach=True)
+    if name == "asgd":
+        return torch.optim.ASGD(network.parameters(), t0=0.8 * steps, foreach=True)
+    return torch.optim.AdamW(network.parameters(), betas=(0.9, 0.98), weight_decay=0.03, fused=True)
+
+
+class DivergedError(InputError):
+    """The learning rate was too high."""
 
 
 def fit_network(
-    network: nn.Module, curriculum: Curriculum, steps: int, peak_rate: float, on_step: Callable[[], None]
-) -> None:
-    """AdamW on a cosine schedule. A second thread draws fresh episodes, so that none is seen often enough to learn."""
-    optimiser = torch.optim.AdamW(network.parameters(), betas=(0.9, 0.98), weight_decay=0.03, fused=True)
-    rounds: deque[Examples] = deque(maxlen=ROUNDS_KEPT)
-    episodes = min(EPISODES_A_ROUND, 2 * steps)
+    network: Estimator,
+    rounds: Iterator[Examples],
+    steps: int,
+    settings: Settings,
+    on_step: Callable[[], None],
+    stopping: EarlyStopping | None = None,
+) -> int:
+    """Descend on a cosine schedule, with the next examples at each round. Returns the number of steps taken."""
+    optimiser = _optimiser(network, settings.optimiser, steps)
     network.train()
-    with ThreadPoolExecutor(1) as drawer:
-        drawing = drawer.submit(curriculum.draw, episodes)
-        for step in range(steps):
-            if step % STEPS_A_ROUND == 0:
-                rounds.append(drawing.result())
-                tokens, soc = (torch.cat(part) for part in zip(*rounds, strict=True))
-                if step + STEPS_A_ROUND < steps:
-                    drawing = drawer.submit(curriculum.draw, episodes)
-            share = (step + 1) / steps
-            for group in optimiser.param_groups:
-                group["lr"] = peak_rate * min(share / 0.03, 1) * (0.505 + 0.495 * math.cos(math.pi * share))
-            rows = torch.randint(len(soc), (BATCH,))
-            optimiser.zero_grad()
-            torch.autograd.backward(_loss(network(tokens[rows]), soc[rows]))
-            nn.utils.clip_grad_norm_(network.parameters(), 1.0, foreach=True)
-            optimiser.step()
-            on_step()
-
-
-def to_onnx(network: nn.Module, tokens: Tensor) -> bytes:
-    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
-    with warnings.catch_warnings(action="ignore"):
-        program = torch.onnx.export(
-            network.eval(),
-            (tokens[:8],),
-            input_names=[INPUT],
-            output_names=["soc_and_variance"],
-            dynamic_shapes=({0: torch.export.Dim("ticks")},),
-            dynamo=True,
-            verbose=False,
-        )
-    if program is None:
-        raise RuntimeError("torch did not export the network")
-    model = program.model_proto
-    # The exporter's notes hold stack traces, with the paths of the machine that trained.
-    graph = model.graph
-    parts: list[Any] = [model, graph, *graph.node, *graph.input, *graph.output, *graph.value_info, *graph.initializer]
-    for part in parts:
-        del part.metadata_props[:]
-    return bytes(model.SerializeToString())
+    for step in range(steps):
+        if step % STEPS_A_ROUND == 0:
+            tokens, soc = next(rounds)
+        share = (step + 1) / steps
+        for group in optimiser.param_groups:
+            group["lr"] = settings.peak_rate * min(share / 0.03, 1) * (0.505 + 0.495 * math.cos(math.pi * share))
+        rows = torch.randint(len(soc), (settings.batch,))
+        optimiser.zero_grad()
+        torch.autograd.backward(network.loss(tokens[rows], soc[rows]))
+        if not nn.utils.clip_grad_norm_(network.parameters(), 1.0, foreach=True).isfinite():
+            raise DivergedError(f"Training diverged at a rate of {settings.peak_rate:g}. Lower it with --set rate=X.")
+        optimiser.step()
+        on_step()
+        if stopping and (steps - 1 - step) % max(steps // CHECKS, 1) == 0 and stopping.is_due(network):
+            break
+    if stopping and stopping.best:
+        network.load_state_dict(stopping.best)
+    elif settings.optimiser == "asgd":  # torch keeps the averaged weights beside the network's, and never uses them.
+        for parameter, state in optimiser.state.items():
+            parameter.data.copy_(state["ax"])
+    return step + 1

@@ -12,7 +12,7 @@ from packtwin.estimators.compiled import Floats, Ints, Records
 from packtwin.estimators.denoise import denoise
 from packtwin.estimators.estimates import estimate_samples
 from packtwin.estimators.fade import fade_prior
-from packtwin.estimators.fusion import fuse
+from packtwin.estimators.fusion_choices import FUSIONS
 from packtwin.estimators.mismatch import judge_fit
 from packtwin.estimators.ordering import order_samples
 from packtwin.estimators.reading import read_ticks
@@ -20,6 +20,7 @@ from packtwin.estimators.reserves import REACH
 from packtwin.estimators.samples import SAMPLE
 from packtwin.estimators.screening import screen_values
 from packtwin.estimators.ticks import gather_ticks
+from packtwin.estimators.traces import extend_traces
 from packtwin.estimators.wear import count_wear
 from packtwin.estimators.windows import slide_windows
 from packtwin.twin.alerts import AlertEvent, pack_event
@@ -59,7 +60,7 @@ class Stepped:
 class Group:
     def __init__(self, profile: Profile, stride_s: float, sisters: Records | None, feed_back: bool) -> None:
         self.profile, self._stride_s, self._feed_back = profile, stride_s, feed_back
-        self.state = State.empty(16)
+        self.state = State.empty(16, profile.window_dtype)
         self.rules, self._reaches = np.zeros(16, RULES), np.zeros(16, REACH)
         self.names: list[str] = []
         self.settings: list[PackSettings] = []
@@ -99,9 +100,12 @@ class Group:
         ticks, progress = gather_ticks(state.counters, samples, smooth, cell.hysteresis_width, self._stride_s)
         tracked = track_capacity(state.trackers, cell, profile.warm_c, state.packs, ticks, self._feed_back)
         readings = read_ticks(state.readers, cell, ticks)
-        tokens = slide_windows(state.windows, ticks, readings)
+        if profile.tracing:
+            tokens = extend_traces(state.windows, profile.tracing, samples, smooth, progress, tracked["gain"])
+        else:
+            tokens = slide_windows(state.windows, ticks, readings)
         answers = profile.network(tokens)
-        beliefs = fuse(state.filters, cell, profile.tuning, ticks, readings, answers)
+        beliefs = FUSIONS[profile.fusion](state.filters, cell, profile.tuning, ticks, readings, answers)
         judgements = judge_fit(state.judges, cell, state.packs, ticks, readings, answers, beliefs)
         estimates = estimate_samples(state.latests, smooth, progress, ticks, tracked, readings, beliefs, judgements)
         reports = count_wear(state.wears, self.rules, samples, progress, ticks, readings, tracked, estimates)

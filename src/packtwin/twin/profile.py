@@ -8,15 +8,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, PositiveFloat, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, ValidationError
 
 from packtwin.errors import InputError, describe_mistakes, wrong_version
 from packtwin.estimators.cell import BRANCHES, OCV, RESISTANCES, SOC_LOW, SOC_NODES, SOC_STEP, CellModel
 from packtwin.estimators.compiled import Records
 from packtwin.estimators.fade import CURVE, FITTED
 from packtwin.estimators.fusion import Tuning
+from packtwin.estimators.fusion_choices import Fusion
 from packtwin.estimators.network import Network
-from packtwin.estimators.windows import FEATURES, TOKENS
+from packtwin.estimators.traces import CHANNELS, Tracing
+from packtwin.estimators.windows import FEATURES, TOKENS, WINDOW
 from packtwin.twin.thresholds import Chemistry
 
 FORMAT_VERSION = 1
@@ -39,6 +41,21 @@ class Card(BaseModel):
     temperature_c: tuple[float, float] | None
     cell_voltage_v: tuple[float, float]
     left_out_scores: dict[str, float]
+    without: list[str] = []
+    """The parts that were taken out of the architecture."""
+    settings: dict[str, int | float | str] = {}
+    parameters: int | None = None
+    nodes_c: list[float] = []
+    """Of a temperature ensemble."""
+    augmented: bool = True
+    marks: list[str] = []
+    """Digests of a few short stretches of each run, by which it is known under any name."""
+
+
+class _Trace(BaseModel):
+    steps: int = Field(ge=1, le=1024)
+    step_s: float = Field(ge=0.1, le=600)
+    denoised: bool
 
 
 class _Manifest(BaseModel):
@@ -46,6 +63,8 @@ class _Manifest(BaseModel):
 
     format_version: int
     tuning: dict[str, PositiveFloat]
+    fusion: Fusion = "full"
+    trace: _Trace | None = None
     card: Card
 
 
@@ -57,6 +76,18 @@ class Profile:
     card: Card
     sisters: Records = field(default_factory=lambda: np.zeros(0, CURVE))
     """The fade curves of cells of this type, if any are known."""
+    tracing: Tracing | None = None
+    """What the network takes, if not the fading windows."""
+    fusion: Fusion = "full"
+
+    @property
+    def window_dtype(self) -> np.dtype[Any]:
+        return self.tracing.dtype if self.tracing else WINDOW
+
+    @property
+    def window_shape(self) -> tuple[int, int]:
+        """Of the network's input at one tick."""
+        return (self.tracing.steps, CHANNELS) if self.tracing else (TOKENS, FEATURES)
 
     def _rested_v(self, soc: float) -> float:
         return float(self.cell.open_circuit_v[len(self.cell.diffusion) // 2, round((soc - SOC_LOW) / SOC_STEP), OCV])
@@ -84,6 +115,8 @@ class Profile:
         digest = hashlib.sha256(self.onnx_model)
         for part in (*self.cell, self.tuning):
             digest.update(np.asarray(part, dtype="<f8").tobytes())
+        if self.tracing or self.fusion != "full":
+            digest.update(json.dumps([self.tracing, self.fusion]).encode())
         return digest.digest()[:16]
 
 
@@ -94,7 +127,13 @@ def shipped_names() -> list[str]:
 def save_profile(profile: Profile, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     tables = {name: np.round(table, 6).tolist() for name, table in profile.cell._asdict().items()}
-    manifest = _Manifest(format_version=FORMAT_VERSION, tuning=profile.tuning._asdict(), card=profile.card)
+    manifest = _Manifest(
+        format_version=FORMAT_VERSION,
+        tuning=profile.tuning._asdict(),
+        fusion=profile.fusion,
+        trace=_Trace(**profile.tracing._asdict()) if profile.tracing else None,
+        card=profile.card,
+    )
     (folder / CELL).write_text(json.dumps(tables, separators=(",", ":")) + "\n", encoding="utf-8")
     (folder / NETWORK).write_bytes(profile.onnx_model)
     (folder / FADE).unlink(missing_ok=True)
@@ -114,12 +153,19 @@ def load_profile(name: str | Path) -> Profile:
         )
     manifest = _read_manifest(folder / MANIFEST)
     try:
-        cell, sisters = _read_cell(folder / CELL), _read_sisters(folder / FADE)
-        profile = Profile(cell, (folder / NETWORK).read_bytes(), Tuning(**manifest.tuning), manifest.card, sisters)
+        profile = Profile(
+            _read_cell(folder / CELL),
+            (folder / NETWORK).read_bytes(),
+            Tuning(**manifest.tuning),
+            manifest.card,
+            _read_sisters(folder / FADE),
+            Tracing(**manifest.trace.model_dump()) if manifest.trace else None,
+            manifest.fusion,
+        )
     except OSError as error:
         raise InputError(f"{error.filename}: {error.strerror}. Copy the whole profile folder.") from error
     try:
-        profile.network(np.zeros((2, TOKENS, FEATURES), dtype=np.float32))
+        profile.network(np.zeros((2, *profile.window_shape), dtype=np.float32))
     except Exception as error:  # onnxruntime's errors share no base class
         raise InputError(f"{folder / NETWORK} is not a network that packtwin can run: {error}") from error
     return profile

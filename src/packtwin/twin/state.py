@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +32,8 @@ FORMAT_VERSION = 1
 """Any change to a record below, or to what one means, needs a new version and a migration in `restore`."""
 
 _HEADER = struct.Struct("<H16sI")  # version, the profile's fingerprint, CRC-32 of the records
-_DTYPES = (PACK, CLOCK, SCREEN, DENOISER, COUNTER, TRACKER, READER, WINDOW, fusion.FILTER, JUDGE, ESTIMATE, WEAR, ALARM)
+_BEFORE_WINDOW = (PACK, CLOCK, SCREEN, DENOISER, COUNTER, TRACKER, READER)
+_AFTER_WINDOW = (fusion.FILTER, JUDGE, ESTIMATE, WEAR, ALARM)
 _CARRIED_STD = 0.05
 
 
@@ -47,6 +49,7 @@ class State:
     trackers: Records
     readers: Records
     windows: Records
+    """Of the profile's kind: fading windows, or a trace."""
     filters: Records
     judges: Records
     latests: Records
@@ -54,8 +57,8 @@ class State:
     alarms: Records
 
     @classmethod
-    def empty(cls, rows: int) -> "State":
-        return cls(*(np.zeros(rows, dtype) for dtype in _DTYPES))
+    def empty(cls, rows: int, window: np.dtype[Any] = WINDOW) -> "State":
+        return cls(*(np.zeros(rows, dtype) for dtype in (*_BEFORE_WINDOW, window, *_AFTER_WINDOW)))
 
     def __iter__(self) -> Iterator[Records]:
         return (getattr(self, field.name) for field in fields(self))
@@ -63,7 +66,7 @@ class State:
     def with_room_for(self, rows: int) -> "State":
         if rows <= len(self.packs):
             return self
-        grown = State.empty(max(rows, 2 * len(self.packs)))
+        grown = State.empty(max(rows, 2 * len(self.packs)), self.windows.dtype)
         for new, old in zip(grown, self, strict=True):
             new[: len(old)] = old
         return grown
@@ -99,8 +102,12 @@ class State:
             return "its checksum is wrong"
         if version != FORMAT_VERSION:
             raise wrong_version("A saved state", version, FORMAT_VERSION)
-        starts = accumulate((dtype.itemsize for dtype in _DTYPES), initial=0)
-        old = State(*(np.frombuffer(records, dtype, 1, start) for dtype, start in zip(_DTYPES, starts, strict=False)))
+        window = profile.window_dtype
+        if fingerprint != profile.fingerprint:  # Its window may be of any kind, and is not kept.
+            window = np.dtype((np.void, len(records) - sum(part.itemsize for part in _BEFORE_WINDOW + _AFTER_WINDOW)))
+        dtypes = (*_BEFORE_WINDOW, window, *_AFTER_WINDOW)
+        starts = accumulate((dtype.itemsize for dtype in dtypes), initial=0)
+        old = State(*(np.frombuffer(records, dtype, 1, start) for dtype, start in zip(dtypes, starts, strict=False)))
         if fingerprint != profile.fingerprint or old.packs[0] != self.packs[row]:
             old = _carried_over(old, self.packs[row], profile)
         for array, kept in zip(self, old, strict=True):
@@ -108,8 +115,16 @@ class State:
         return None
 
 
+def saved_belief(profile: Profile, declared: tuple[float, int, bool], soc: float, soc_std: float) -> bytes:
+    """The saved state of a pack of which only this belief is held."""
+    state = State.empty(1, profile.window_dtype)
+    state.packs[0] = declared
+    fusion.begin(state.filters[0], profile.tuning, soc, soc_std)
+    return state.save(0, profile)
+
+
 def _carried_over(old: State, pack: Record, profile: Profile) -> State:
-    new = State.empty(1)
+    new = State.empty(1, profile.window_dtype)
     new.packs[0] = pack
     for name in ("clocks", "latests", "wears", "alarms"):
         getattr(new, name)[0] = getattr(old, name)[0]

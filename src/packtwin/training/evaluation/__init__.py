@@ -1,0 +1,1 @@
+"""Scoring profiles on labelled recordings. It needs nothing from the `train` extra."""
