@@ -1,11 +1,16 @@
 """The shipped profiles on real recordings that they were not trained on."""
 
 import pytest
-from accuracy import score
+
+from packtwin.training.evaluation.scenarios import read_runs
+from packtwin.training.evaluation.scores import evaluate
 
 
-def figures(data, name, *settings):
-    return score(sorted((data / "soc" / name / "test").glob("*.parquet")), *settings)
+def figures(data, name, profile, *settings):
+    runs, _, _ = read_runs(sorted((data / "soc" / name / "test").glob("*.parquet")))
+    evaluation = evaluate(runs, [profile], *settings, scenarios=["full", "midrun", "field", "slow"])
+    assert not any("trained on" in warning for warning in evaluation.warnings)
+    return {row["scenario"]: row for row in evaluation.by().to_dicts()}
 
 
 @pytest.mark.parametrize(

@@ -10,13 +10,13 @@ from functools import partial
 
 import numpy as np
 import polars as pl
-from comparison.bench import Bench
 from scipy.interpolate import PchipInterpolator
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVR
 
+from comparison.bench import Bench
 from packtwin.estimators.compiled import Floats
 from packtwin.estimators.fade import first_capacity
 from packtwin.replay.files import read_capacity_table

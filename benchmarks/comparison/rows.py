@@ -9,8 +9,8 @@ from itertools import repeat
 
 import polars as pl
 import torch
-from comparison.bench import Bench
 
+from comparison.bench import Bench
 from packtwin.estimators.network import Network
 from packtwin.training.architectures import choose_design
 from packtwin.training.curriculum import Examples

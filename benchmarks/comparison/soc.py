@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from comparison.bench import Bench
 
+from comparison.bench import Bench
 from packtwin.estimators.fusion_choices import Fusion
 from packtwin.training.architectures import ARCHITECTURES, Design, choose_design
 from packtwin.training.dataset import load_dataset
@@ -52,7 +52,9 @@ def designs() -> dict[str, Design]:
 
 def windows_a_second(profile: Profile) -> float:
     tokens = np.random.default_rng(0).random((1024, *profile.window_shape), dtype=np.float32)
-    return len(tokens) / min(timeit.repeat(lambda: profile.network(tokens), number=1, repeat=7, timer=time.process_time))
+    return len(tokens) / min(
+        timeit.repeat(lambda: profile.network(tokens), number=1, repeat=7, timer=time.process_time)
+    )
 
 
 class Split:
@@ -84,7 +86,9 @@ class Split:
             "parameters": profile.card.parameters,
             "windows_a_second": windows_a_second(profile),
             "validation": profile.card.left_out_scores,
-            "runs": {row["run"]: row for row in evaluation.by("run").filter(scenario="full").drop("profile").to_dicts()},
+            "runs": {
+                row["run"]: row for row in evaluation.by("run").filter(scenario="full").drop("profile").to_dicts()
+            },
             **{row["scenario"]: row for row in evaluation.by().drop("profile").to_dicts()},
         }
 
@@ -122,7 +126,9 @@ def default_pipeline(bench: Bench, dataset: str) -> dict[str, Any]:
 def architectures(bench: Bench, dataset: str) -> dict[str, Any]:
     """Every design under every fusion, and one design again from other seeds, to show how much is chance."""
     split = Split(bench, dataset)
-    found = {name: split.measure(f"{dataset}/{name}", split.recipe(design), SCORED) for name, design in designs().items()}
+    found = {
+        name: split.measure(f"{dataset}/{name}", split.recipe(design), SCORED) for name, design in designs().items()
+    }
     again = [
         split.measure(f"{dataset}/seed {seed}", split.recipe(choose_design(REPEATED), seed=seed), ALONE)
         for seed in SEEDS[1:]

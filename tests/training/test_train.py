@@ -1,17 +1,28 @@
+from itertools import repeat
+
 import numpy as np
 import polars as pl
 import pytest
 import torch
-from support import estimated, lively, packtwin, simulated
+from support import estimated, fade_table, lively, packtwin, simulated
+from typer.testing import CliRunner
 
-from packtwin import Fleet, FleetSettings
+from packtwin import Fleet, FleetSettings, InputError
+from packtwin.cli.app import app
 from packtwin.estimators import cell as model
 from packtwin.estimators.network import Network
+from packtwin.training import materials
+from packtwin.training.architectures import choose_design
 from packtwin.training.cell_fit import fit_cell
+from packtwin.training.curriculum import Curriculum
 from packtwin.training.dataset import load_dataset
-from packtwin.training.network_fit import Curriculum, fit_network, to_onnx
-from packtwin.training.transformer import WindowTransformer
+from packtwin.training.network_fit import build_network, fit_network
+from packtwin.training.networks.export import to_onnx
 from packtwin.twin.profile import load_profile
+
+
+def invoked(*arguments):
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
 
 
 def other_cell(load, pack_id, soc):
@@ -55,22 +66,22 @@ def test_the_network_learns_and_its_export_agrees(runs, cell):
     torch.manual_seed(0)
     curriculum = Curriculum(runs, cell, np.random.default_rng(0))
     tokens, soc = curriculum.draw(100)
-    network = WindowTransformer(tokens)
+    design = choose_design(given={"rate": 4e-3})
+    network = build_network(design, tokens)
     before = (network(tokens)[:, 0] - soc).abs().mean()
-    fit_network(network, curriculum, 300, 4e-3, lambda: None)
+    fit_network(network, repeat(curriculum.draw(200)), 200, design.settings, lambda: None)
     answers = network(tokens).detach()
     assert (answers[:, 0] - soc).abs().mean() < 0.9 * before
     exported = to_onnx(network, tokens)
     np.testing.assert_allclose(Network(exported)(tokens.numpy()), answers, atol=1e-5)
-    assert b"transformer.py" not in exported
+    assert b"windowed.py" not in exported
 
 
 def test_train_without_labels_or_temperature_gives_a_profile_that_works_and_repeats(tmp_path, recording):
     pl.read_parquet(recording).drop("soc_ref", "temperature_c").write_csv(tmp_path / "bare.csv")
-    for name in ("first", "second"):
-        done = packtwin(
-            "train", tmp_path / "bare.csv", "--capacity-ah", 2.781, "--steps", 200, "--out", tmp_path / name
-        )
+    command = ("train", tmp_path / "bare.csv", "--capacity-ah", 2.781, "--steps", 60, "--out")
+    done = packtwin(*command, tmp_path / "first")
+    invoked(*command, tmp_path / "second")
     assert "Labelled 100.0% of 20,640 samples, derived" in done.stdout
     assert "Network: 50%" in done.stdout
     first, second = load_profile(tmp_path / "first"), load_profile(tmp_path / "second")
@@ -83,3 +94,55 @@ def test_train_without_labels_or_temperature_gives_a_profile_that_works_and_repe
     )
     assert trained["error"].abs().mean() < 0.02 < shipped["error"].abs().mean()
     assert (trained["error"].abs() < 2 * trained["soc_std"]).mean() > 0.9
+
+
+def test_the_options_reach_the_profile_and_it_replays(tmp_path, recording, cell, monkeypatch):
+    monkeypatch.setattr(materials, "fit_cell", lambda *_: cell)
+    monkeypatch.setattr(materials, "FEWEST_EPISODES", 20)
+    monkeypatch.setattr(materials, "VALIDATION_EPISODES", 5)
+    pl.concat(fade_table(f"cell{n}", 300 + 50 * n, seed=n) for n in range(3)).write_csv(tmp_path / "sisters.csv")
+    options = "--architecture pca-transformer --without lstm --components 3 --set patch=32 --fusion one-state"
+    options += " --optimiser sgd --patience 20 --search-s 0.01 --no-augment --steps 60 --capacity-ah 2.781"
+    done = invoked(
+        "train", recording, *options.split(), "--prior", tmp_path / "sisters.csv", "--out", tmp_path / "made"
+    )
+    assert "Best of 1" in done.stdout
+    profile = load_profile(tmp_path / "made")
+    card = profile.card
+    assert (card.architecture, card.without, card.augmented) == ("pca-transformer", ["lstm"], False)
+    assert card.settings.items() >= {"components": 3, "patch": 32, "optimiser": "sgd"}.items()
+    assert (profile.fusion, profile.tracing.denoised, len(profile.sisters)) == ("one-state", True, 3)
+
+    using = ["--profile", tmp_path / "made", "--capacity-ah", 2.781]
+    invoked("replay", recording, *using, "--out", tmp_path / "out.parquet")
+    replayed = pl.read_parquet(tmp_path / "out.parquet").sort("pack_id", "time")
+    assert (replayed["soc"] - pl.read_parquet(recording)["soc_ref"]).abs().mean() < 0.08
+    pl.read_parquet(recording).filter(pack_id="run2").drop("pack_id").write_csv(tmp_path / "renamed.csv")
+    assert (
+        "on the samples of renamed"
+        in invoked("evaluate", tmp_path / "renamed.csv", *using, "--scenario", "full").stderr
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--architecture rnn", 'no architecture "rnn"'),
+        ("--architecture transformer --without lstm", "Choose from: position, attention"),
+        ("--components 3", 'no setting "components"'),
+        ("--architecture pca-transformer --components 13", 'from 1 to 12, not "13"'),
+        ("--set width", "two parts"),
+        ("--set width=wide", 'whole number from 2 to 1024, not "wide"'),
+        ("--set heads=3", "cannot share a width of 40"),
+        ("--architecture cnn --set patch=5", "must divide 128"),
+        ("--optimiser lion", 'no optimiser "lion"'),
+        ("--fusion half", 'no fusion "half"'),
+        ("--ensemble 25", "two temperatures or more"),
+        ("--architecture lasso --patience 3", "cannot stop early"),
+        ("--search-s nan", "greater than 0"),
+    ],
+)
+def test_a_method_that_makes_no_sense_is_refused_before_training(tmp_path, recording, options, message):
+    with pytest.raises(InputError, match=message):
+        invoked("train", recording, "--capacity-ah", 2.781, "--out", tmp_path / "made", *options.split())
+    assert not (tmp_path / "made").exists()

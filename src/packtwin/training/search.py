@@ -3,9 +3,9 @@
 A trial trains briefly on the runs kept, and is judged by the network's mean error on the runs left out.
 """
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from time import monotonic
 from typing import Any
 
 import optuna
@@ -70,13 +70,13 @@ def search(
     study.enqueue_trial({name: 1.0 if name == "rate" else recipe.design.used()[name] for name in space})
     materials.cell("kept")
     trials: list[Tried] = []
-    deadline = time.monotonic() + budget_s
+    deadline = monotonic() + budget_s
 
     def watch_the_time() -> None:
-        if trials and time.monotonic() > deadline:
+        if trials and monotonic() > deadline:
             raise _OutOfTimeError
 
-    while not trials or (space and time.monotonic() < deadline):
+    while not trials or (space and monotonic() < deadline):
         trial = study.ask(space)
         design = _with(recipe.design, trial.params)
         if known := [tried for tried in trials if tried.design == design]:
