@@ -93,6 +93,11 @@ def test_a_training_run_is_known_by_its_name_or_by_its_samples(recording, tmp_pa
     assert "trained on runs named warm." in by_name
 
 
+def test_a_hold_or_a_rest_is_no_mark():
+    assert marks_of(4.2 - 0.00016 * np.random.default_rng(0).integers(2, size=500)) == []
+    assert marks_of(4.18 + 0.02 * np.exp(-np.arange(500) / 30)) == []
+
+
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
