@@ -8,7 +8,7 @@ from typing import Any
 
 from comparison import claims
 from comparison.bench import Bench
-from comparison.markdown import table
+from comparison.markdown import slashed, table
 from packtwin.training.architectures import DEFAULT
 from packtwin.training.fit import TRACE_TRAINING_STEPS
 
@@ -46,14 +46,17 @@ def _architectures(default: dict[str, Any], designs: dict[str, Any]) -> str:
 def _choice(datasets: dict[str, Any]) -> str:
     rows = []
     for dataset, found in datasets.items():
-        full = {name: scores["full"] for name, scores in found["designs"].items()}
-        error = {name: score["validation"]["rmse_points"] for name, score in full.items()}
-        rival = min(set(error) - {DEFAULT}, key=lambda name: (error[name], name))
-        speed = full[rival]["windows_a_second"] / full[DEFAULT]["windows_a_second"]
-        rows.append((claims.NAMES[dataset], error[DEFAULT], f"`{rival}`", error[rival], f"{speed:.1f} times"))
-    return f"The shipped profiles use `{DEFAULT}` under the full filter. By validation at an equal budget:\n\n" + table(
-        ("Data", f"`{DEFAULT}`", "Best of the rest", "Its RMSE", "Its speed"), rows
-    )
+        designs = found["designs"]
+        error, rival, fusion = min(
+            (score["validation"]["rmse_points"], name, fusion)
+            for name, scores in designs.items()
+            for fusion, score in scores.items()
+            if name != DEFAULT
+        )
+        own = slashed(score["validation"]["rmse_points"] for score in designs[DEFAULT].values())
+        speed = designs[rival]["full"]["windows_a_second"] / designs[DEFAULT]["full"]["windows_a_second"]
+        rows.append((claims.NAMES[dataset], own, f"`{rival}`, {fusion}", error, f"{speed:.1f} times"))
+    return table(("Data", f"`{DEFAULT}`, none / one-state / full", "Best of the rest", "Its RMSE", "Its speed"), rows)
 
 
 def write(results: dict[str, Any], bench: Bench) -> str:

@@ -1,1 +1,1 @@
-"""Fitting a profile from recordings. Needs the `train` extra."""
+"""Fitting and evaluating a profile. Fitting needs the `train` extra."""
