@@ -11,6 +11,7 @@ count only carries it to the next. Both keep their SOC where the full filter doe
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -79,8 +80,8 @@ def _fuse_simply(
 
 
 FUSIONS: dict[Fusion, Callable[[Records, CellModel, Tuning, Records, Records, Floats], Records]] = {
-    "none": lambda *given: _fuse_simply(*given, alone=True),
-    "one-state": lambda *given: _fuse_simply(*given, alone=False),
+    "none": partial(_fuse_simply, alone=True),
+    "one-state": partial(_fuse_simply, alone=False),
     "full": fuse,
 }
 """Each is called as `fusion.fuse` is."""

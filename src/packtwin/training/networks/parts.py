@@ -44,7 +44,7 @@ class Estimator(nn.Module):
 
 @torch.no_grad()
 def answers_to(network: nn.Module, tokens: Tensor) -> Tensor:
-    return torch.cat([network.eval()(batch) for batch in tokens.split(512)])
+    return torch.cat([network.eval()(batch) for batch in torch.split(tokens, 512)])
 
 
 class Scaling(nn.Module):

@@ -98,6 +98,6 @@ class Tdse(Estimator):
     def settle(self, tokens: Tensor, soc: Tensor) -> None:
         """The weight, by least squares in units of the first estimate's σ."""
         first, variance = answers_to(self.eval().first, tokens[:, self._delay :]).unbind(-1)
-        gained = torch.cat([self.hindsight(batch) for batch in tokens.split(512)])
+        gained = torch.cat([self.hindsight(batch) for batch in torch.split(tokens, 512)])
         weight = (gained * (soc - first) / variance).sum() / (gained**2 / variance).sum().clamp(min=1e-12)
         self.weight.copy_(weight.clamp(0, 1))
