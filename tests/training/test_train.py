@@ -4,14 +4,14 @@ import numpy as np
 import polars as pl
 import pytest
 import torch
-from support import estimated, fade_table, lively, packtwin, simulated
+from support import estimated, fade_table, lively, simulated
 from typer.testing import CliRunner
 
 from packtwin import Fleet, FleetSettings, InputError
 from packtwin.cli.app import app
 from packtwin.estimators import cell as model
 from packtwin.estimators.network import Network
-from packtwin.training import materials
+from packtwin.training import cell_fit, materials
 from packtwin.training.architectures import choose_design
 from packtwin.training.cell_fit import fit_cell
 from packtwin.training.curriculum import Curriculum
@@ -77,10 +77,11 @@ def test_the_network_learns_and_its_export_agrees(runs, cell):
     assert b"windowed.py" not in exported
 
 
-def test_train_without_labels_or_temperature_gives_a_profile_that_works_and_repeats(tmp_path, recording):
+def test_train_without_labels_or_temperature_gives_a_profile_that_works_and_repeats(tmp_path, recording, monkeypatch):
+    monkeypatch.setattr(cell_fit, "ITERATIONS", 8)
     pl.read_parquet(recording).drop("soc_ref", "temperature_c").write_csv(tmp_path / "bare.csv")
-    command = ("train", tmp_path / "bare.csv", "--capacity-ah", 2.781, "--steps", 60, "--out")
-    done = packtwin(*command, tmp_path / "first")
+    command = ("train", tmp_path / "bare.csv", "--capacity-ah", 2.781, "--steps", 80, "--out")
+    done = invoked(*command, tmp_path / "first")
     invoked(*command, tmp_path / "second")
     assert "Labelled 100.0% of 20,640 samples, derived" in done.stdout
     assert "Network: 50%" in done.stdout
