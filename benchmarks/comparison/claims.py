@@ -59,6 +59,13 @@ def at_25(trial: dict[str, Any], default: dict[str, Any]) -> str:
     return table(("Load", "Paper", f"`{KF_SA}` alone", "Reaches its MAE", "Default pipeline", "Halves it"), rows)
 
 
+def longer(trial: dict[str, Any]) -> str:
+    maes = {load: _run(trial["longer"], "25degC", load)["mae"] for load in PAPER_AT_25}
+    reached = met(all(mae <= PAPER_AT_25[load][0] for load, mae in maes.items()))
+    found = ", ".join(f"{mae:.2f} on {load}" for load, mae in maes.items())
+    return f"With {trial['longer_steps']} steps, one seed has an MAE of {found}. It reaches all three: {reached}."
+
+
 def search(trial: dict[str, Any]) -> str:
     best = trial["trials"][0]["settings"]
     chosen = " ".join(f"{name}={best[name]}" for name in ("step_s", "patch", "width", "layers", "rate"))

@@ -70,6 +70,7 @@ def write(results: dict[str, Any], bench: Bench) -> str:
         steps_at_25=at_25["steps"],
         minutes=round(seconds / 60),
         processor=f"an {_processor()}",
+        longer=claims.longer(at_25),
         search=claims.search(at_25),
         at_25=claims.at_25(at_25, defaults["lg-hg2"]),
         lfp=claims.lfp(defaults["calce-a123"], datasets["calce-a123"]["designs"]),

@@ -38,6 +38,7 @@ Scenarios = Mapping[Fusion, Sequence[str]]
 SCORED: Scenarios = {"none": ["full"], "one-state": ["full"], "full": ["full", "field"]}
 ALONE: Scenarios = {"none": ["full"]}
 STEPS_A_SEARCH_SECOND = 20
+LONGER = 3
 
 
 def designs() -> dict[str, Design]:
@@ -147,7 +148,7 @@ def at_25_degrees(bench: Bench) -> dict[str, Any]:
 
     trials = bench.remembered("25-degrees/search", searched)
 
-    def measure(name: str, without: list[str], seed: int, **changes: Any) -> dict[str, Any]:
+    def measure(name: str, without: list[str], seed: int, steps: int = steps, **changes: Any) -> dict[str, Any]:
         design = choose_design("kf-sa-transformer", without, given=trials[0]["settings"] | changes)
         return split.measure(f"25-degrees/{name} {seed}", split.recipe(design, steps=steps, seed=seed), ALONE)["none"]
 
@@ -155,8 +156,10 @@ def at_25_degrees(bench: Bench) -> dict[str, Any]:
     return {
         "trials": trials,
         "steps": steps,
+        "longer_steps": LONGER * steps,
         "budget_s": budget_s,
         "models": {name: [measure(name, without, seed) for seed in SEEDS] for name, without in models.items()},
+        "longer": measure("longer", [], 0, LONGER * steps),
         "optimisers": {name: measure(name, [], 0, optimiser=name, rate=0) for name in ("sgd", "asgd")},
     }
 
