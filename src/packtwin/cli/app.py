@@ -1,5 +1,6 @@
 """The `packtwin` command. Command modules import the heavy parts only when they run, so `--help` is quick."""
 
+import io
 import sys
 from importlib.metadata import version
 from typing import Annotated
@@ -41,6 +42,8 @@ def _root(
 def main() -> None:
     from packtwin.errors import InputError
 
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A terminal may lack σ, or a letter of a pack's id.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app()
     except InputError as error:
