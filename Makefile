@@ -49,5 +49,5 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/python
 $(VENV)/.compiled: $(wildcard src/packtwin/estimators/*.py) | $(VENV)/.run
 	find src -name '*.nb[ic]' -delete
 	@echo 'Compiling the estimator, once.'
-	$(BIN)/python -c 'from packtwin.twin.fleet import compile_now; compile_now()'
+	PYTHONPATH=src $(BIN)/python -c 'from packtwin.twin.fleet import compile_now; compile_now()'
 	touch $@
