@@ -30,7 +30,7 @@ function showHeader({ site, alerts, simulated, quiet_s: quiet }) {
   show(byId("unacknowledged"), alerts.unacknowledged);
   const live = quiet != null && quiet < STALE_AFTER_S;
   show(byId("freshness"), h("b", {}, live ? "● Live" : "○ Not live"), site.time && ` · data to ${moment(site.time)}`);
-  if (!site.packs) showStaleness("Waiting for the first telemetry. A first run also compiles for about a minute.");
+  if (!site.packs) showStaleness("Waiting for the first telemetry. A first run also compiles for a minute or two.");
   else if (live) showStaleness(null);
   else showStaleness(`Stale: no new data ${quiet == null ? "since the server started" : `for ${duration(quiet)}`}.`);
 }
