@@ -10,6 +10,11 @@ class InputError(ValueError):
     """A file, setting or table cannot be used. The message names the thing, the value and the way out."""
 
 
+def printable(text: str) -> str:
+    """A name from outside, fit for a terminal."""
+    return text if text.isprintable() else repr(text)
+
+
 def wrong_version(thing: object, found: object, known: int) -> InputError:
     return InputError(f"{thing} has format version {found}, and this packtwin reads {known}. Upgrade packtwin.")
 

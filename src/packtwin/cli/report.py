@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.progress import Progress
 from rich.table import Table
 
-from packtwin.errors import InputError
+from packtwin.errors import InputError, printable
 from packtwin.replay.life import Life
 from packtwin.replay.run import ReplaySummary
 from packtwin.twin.twin import Twin
@@ -49,10 +49,6 @@ def _console(stderr: bool = False) -> Console:
     return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
 
 
-def _printable(text: str) -> str:
-    return text if text.isprintable() else repr(text)
-
-
 @contextmanager
 def watched() -> Iterator[tuple[Callable[[float], None], Callable[[], bool]]]:
     """A progress bar, and Ctrl-C or SIGTERM as a request to stop in good order."""
@@ -77,7 +73,7 @@ def _twin_table(twins: list[Twin]) -> Table:
         values = (twin.voltage_v, twin.current_a, twin.temperature_c)
         fit = {"fits": [], "unproven": ["unproven"]}.get(twin.profile_fit, ["mismatch"])
         table.add_row(
-            _printable(twin.pack_id),
+            printable(twin.pack_id),
             f"{100 * twin.soc:.1f}",
             f"{200 * twin.soc_std:.1f}",
             *("–" if value is None else f"{value:.{1 if abs(value) >= 10 else 2}f}" for value in values),
@@ -91,7 +87,7 @@ def _twin_table(twins: list[Twin]) -> Table:
 
 def _some(pack_ids: list[str]) -> str:
     more = f" and {len(pack_ids) - 3:,} more" if len(pack_ids) > 3 else ""
-    return ", ".join(map(_printable, sorted(pack_ids)[:3])) + more
+    return ", ".join(map(printable, sorted(pack_ids)[:3])) + more
 
 
 def _listed(counts: dict[str, int], labels: dict[str, str]) -> str:
@@ -166,7 +162,7 @@ def print_lives(lives: list[Life], unusable_rows: int, sisters: int) -> None:
         (life.row() for life in lives), key=lambda row: row[3]
     )[:MOST_ROWS]:
         table.add_row(
-            _printable(pack_id),
+            printable(pack_id),
             f"{cycle:,.0f}",
             f"{capacity_ah:.4g}",
             f"{eol_ah:.4g}",

@@ -47,7 +47,6 @@ class Track(NamedTuple):
     capacity: Floats
     gains: Floats  # (points, 4): what is kept of the passing part, the two gains, and the surprise's precision
     freedom: float
-    temper: float
     age_spread: float  # in spans
 
 
@@ -88,7 +87,7 @@ def _weigh(curves: Records, track: Track, particle: Floats, start: int, end: int
         particle[LEVEL] += track.gains[t, 1] * surprise
         particle[PASSING] += track.gains[t, 2] * surprise
         particle[SQUARES] += track.gains[t, 3] * surprise**2
-    particle[LIKELIHOOD] = -track.temper * (track.freedom + end) / 2 * math.log(track.freedom + particle[SQUARES])
+    particle[LIKELIHOOD] = -TEMPER * (track.freedom + end) / 2 * math.log(track.freedom + particle[SQUARES])
 
 
 @compiled
@@ -171,7 +170,6 @@ def _futures(
     now: float,
     ahead: Floats,
     end_of_life: float,
-    persistence: float,
 ) -> Floats:
     """For each particle: its capacity at each of the cycles `ahead`, and last the cycles to its end of life.
 
@@ -184,7 +182,7 @@ def _futures(
         found = math.sqrt((track.freedom + particle[SQUARES]) / (track.freedom + len(track.cycles)))
         x, pace = age + pace * now, pace * shocks[i, 1]
         level = 1.0 + particle[LEVEL] + found * shocks[i, 0] + fade_at(curve, x, first, second)
-        first, second = first**persistence, second**persistence
+        first, second = first**PERSISTENCE, second**PERSISTENCE
         level -= fade_at(curve, x, first, second)
         for j in range(len(ahead)):
             futures[i, j] = max(level + fade_at(curve, x + pace * ahead[j], first, second), 0.0)
@@ -245,15 +243,15 @@ def forecast(
     cycles, capacity, precision = (history[name][filled].astype(float) for name in ("cycles", "capacity", "precision"))
     noise, now = math.hypot(NOISE, 0.7 * doubt), float(history["last_cycles"])
     age_spread = 0.0 if age_known else UNKNOWN_AGE_SPREAD
-    track = Track(cycles, capacity, _gains(cycles, precision, noise), NOISE_FREEDOM + 1000 * doubt, TEMPER, age_spread)
+    track = Track(cycles, capacity, _gains(cycles, precision, noise), NOISE_FREEDOM + 1000 * doubt, age_spread)
     curves, particles = np.concatenate(families), _posterior(families, track, rng)
 
     spread = curves["pace_spread"][particles[:, CURVE].astype(int)]
     shocks = np.column_stack([noise * rng.standard_normal(PARTICLES), np.exp(spread * rng.standard_normal(PARTICLES))])
     ranks = (PERCENTILES * PARTICLES).astype(int)
-    left = np.sort(_futures(curves, track, particles, shocks, now, np.empty(0), end_of_life, PERSISTENCE)[:, 0])[ranks]
+    left = np.sort(_futures(curves, track, particles, shocks, now, np.empty(0), end_of_life)[:, 0])[ranks]
     step = 0.02 * max(now, 50.0)
     ahead = np.append(np.linspace(0, max(min(1.05 * left[2], 3 * left[1]), 5 * step), FAN_POINTS), step)
-    futures = _futures(curves, track, particles, shocks, now, ahead, end_of_life, PERSISTENCE)
+    futures = _futures(curves, track, particles, shocks, now, ahead, end_of_life)
     rates = np.sort(futures[:, 0] - futures[:, -2])[ranks] / step
     return Forecast(now + left, now + ahead[:-1], np.sort(futures[:, :-2], axis=0)[ranks], rates)

@@ -16,7 +16,7 @@ from packtwin.live.station import Station
 from packtwin.twin.decode import Fault, decode, samples_table
 from packtwin.twin.fleet import Fleet
 from packtwin.twin.settings import FleetSettings
-from packtwin.twin.store import stored_states
+from packtwin.twin.store import store_states, stored_states
 
 log = logging.getLogger("packtwin")
 SAVE_EVERY_S, MOST_JOURNAL_BYTES = 30.0, 16 << 20
@@ -76,6 +76,6 @@ class Intake:
         database = self._station.database
         with self._station.lock:
             with database.transaction():  # 3
-                database.run_for("INSERT OR REPLACE INTO states VALUES (?, ?)", self._fleet.save(self._changed).items())
+                store_states(database, self._fleet.save(self._changed))
                 database.run("DELETE FROM journal")
             self._changed, self._saved_s, self._journal_bytes = set(), time.monotonic(), 0

@@ -18,6 +18,7 @@ UNOBSERVED_AFTER_S = 7 * 86400.0
 LEAST_DUTY_DAYS, LONGEST_DAYS = 0.5, 36_500.0
 LEAST_MATCHED_CHARGE = 0.2
 LEAST_RESISTANCE_CYCLES = 0.2
+_EPOCH = datetime.fromtimestamp(0, UTC)
 
 
 class CapacityPoint(BaseModel):
@@ -78,7 +79,11 @@ def seed_of(pack_id: str) -> int:
 
 
 def moment(seconds: float) -> datetime:
-    return datetime.fromtimestamp(0, UTC) + timedelta(microseconds=round(seconds * 1e6))
+    return _EPOCH + timedelta(microseconds=round(seconds * 1e6))
+
+
+def microseconds(time: datetime) -> int:
+    return (time - _EPOCH) // timedelta(microseconds=1)
 
 
 def _efficiency(wear: Record) -> float | None:

@@ -5,7 +5,6 @@ A point's series is its pack and its time is the sample's, so writing it again c
 
 import re
 from collections.abc import Sequence
-from datetime import UTC, datetime, timedelta
 from typing import Self
 from urllib.parse import urlencode, urlsplit
 
@@ -16,14 +15,13 @@ from influxdb_client.client.write_api import SYNCHRONOUS
 from influxdb_client.rest import ApiException
 from pydantic import BaseModel, ConfigDict, SecretStr, model_validator
 
-from packtwin.twin.health import Health
+from packtwin.twin.health import Health, microseconds
 from packtwin.twin.twin import Estimate
 
 TAGS = ("pack_id", "site", "rack")
 _TEXT_FIELDS = ("profile_fit", "capacity_status")
 TIMEOUT_S = 10.0
 _REFUSALS = (400, 413, 422)
-_EPOCH = datetime.fromtimestamp(0, UTC)
 _UNSAFE = re.compile(r"[\\\x00-\x1f\x7f]|%(?=[0-9A-F]{2})")
 
 
@@ -70,7 +68,7 @@ def to_line(report: Estimate | Health) -> str:
             point.field(name, value)
         elif name.startswith("end_of_life") and value:
             point.field(f"{name}_s", value.timestamp())
-    point.time((report.time - _EPOCH) // timedelta(microseconds=1), "us")
+    point.time(microseconds(report.time), "us")
     return str(point.to_line_protocol())
 
 

@@ -1,13 +1,13 @@
 """The JSON messages that cross Kafka. The schemas in docs/schemas are generated from these models."""
 
-from datetime import datetime, timedelta
+from datetime import datetime
 from typing import Annotated, Literal, Self
 
 import msgspec
 import polars as pl
 from pydantic import BaseModel, Field
 
-from packtwin.twin.health import Health, moment
+from packtwin.twin.health import Health, microseconds
 from packtwin.twin.twin import Estimate
 
 LONGEST_ID = 200
@@ -44,8 +44,7 @@ class HealthMessage(Health):
 
     @classmethod
     def of(cls, report: Health) -> Self:
-        microseconds = (report.time - moment(0)) // timedelta(microseconds=1)
-        return cls.model_construct(version=1, id=f"{report.pack_id}@{microseconds}", **vars(report))
+        return cls.model_construct(version=1, id=f"{report.pack_id}@{microseconds(report.time)}", **vars(report))
 
 
 class DeadLetter(BaseModel):

@@ -87,6 +87,10 @@ def stored_states(database: Database) -> dict[str, bytes]:
     return dict(database.run("SELECT pack_id, CAST(state AS BLOB) FROM states"))
 
 
+def store_states(database: Database, states: Mapping[str, bytes]) -> None:
+    database.run_for("INSERT OR REPLACE INTO states VALUES (?, ?)", states.items())
+
+
 def store_twins(database: Database, twins: Mapping[str, Twin], states: Mapping[str, bytes]) -> None:
     with database.transaction():
         database.run_for(
@@ -96,5 +100,5 @@ def store_twins(database: Database, twins: Mapping[str, Twin], states: Mapping[s
                 for name, twin in twins.items()
             ),
         )
-        database.run_for("INSERT OR REPLACE INTO states VALUES (?, ?)", ((name, states[name]) for name in twins))
+        store_states(database, {name: states[name] for name in twins})
         store_health(database, [twin.health for twin in twins.values() if twin.health])

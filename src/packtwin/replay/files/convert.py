@@ -14,7 +14,7 @@ from packtwin.replay.files.options import ReadOptions
 from packtwin.replay.files.recording import Recording, open_recordings
 from packtwin.replay.files.sources import find_sources
 from packtwin.replay.files.table import WrongTableError
-from packtwin.replay.output import TableWriter
+from packtwin.replay.output import TableWriter, check_distinct, write_tables
 from packtwin.twin.telemetry import NUMBERS
 
 _BDF = {
@@ -59,8 +59,7 @@ def _write_telemetry(recordings: Sequence[Recording], out: Path, bdf: bool) -> N
 
 def convert_files(paths: Sequence[Path], out: Path, options: ReadOptions) -> tuple[list[Account], list[str]]:
     """Every data row, file after file. Returns the accounts, and why any file in a folder was passed over."""
-    if any(source.path.resolve() == out.resolve() for source in find_sources(paths)):
-        raise InputError(f"{out} would be overwritten, and it is also an input. Give the output another name.")
+    check_distinct((source.path for source in find_sources(paths)), [out])
     bdf = bool(re.search(r"(?i)\.bdf\.\w+$", out.name))
     try:
         recordings, passed_over = open_recordings(paths, options)
@@ -72,8 +71,7 @@ def convert_files(paths: Sequence[Path], out: Path, options: ReadOptions) -> tup
             capacities = read_capacity_table(paths, options, accounts.append)
         except WrongTableError:
             raise not_telemetry from None
-        with TableWriter(out, capacities.clear()) as writer:
-            writer.write(capacities)
+        write_tables(out, [capacities])
         return accounts, []
     _write_telemetry(recordings, out, bdf)
     return [recording.account for recording in recordings], passed_over

@@ -2,6 +2,7 @@
 
 import polars as pl
 
+from packtwin.errors import printable
 from packtwin.training.evaluation.scores import CONVERGED_FOR_S, CONVERGED_POINTS
 
 LEGEND = (
@@ -32,5 +33,4 @@ def as_text(table: pl.DataFrame) -> tuple[list[str], list[list[str]]]:
         [absent if row[name] is None else form.format(row[name]) for name, (_, form, absent) in shown.items()]
         for row in table.iter_rows(named=True)
     ]
-    printable = [[text if text.isprintable() else repr(text) for text in row] for row in rows]
-    return [heading for heading, _, _ in shown.values()], printable
+    return [heading for heading, _, _ in shown.values()], [list(map(printable, row)) for row in rows]
