@@ -15,7 +15,7 @@ import numpy as np
 
 from packtwin.estimators import swings
 from packtwin.estimators.cell import BRANCHES, DRIVES, FIRST_BRANCH, HEAT, SATURATION_C, CellModel, voltage
-from packtwin.estimators.compiled import Floats, Record, Records, clip, compiled
+from packtwin.estimators.compiled import Floats, Record, Records, borrowing, clip, compiled
 from packtwin.estimators.swing_fit import (
     CAPACITY,
     CAPACITY_LIMITS,
@@ -206,7 +206,7 @@ def _restate(tick: Record, gain: float) -> None:
     tick.drives[HEAT] *= gain**2
 
 
-@compiled
+@borrowing
 def _worth_a_look(tracker: Record, cell: CellModel, tick: Record) -> bool:
     """The load has just ended, or the pack is about to be empty."""
     current_c = tick.drives[0] + tick.drives[1]

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from packtwin.estimators.compiled import Floats, clip, compiled
+from packtwin.estimators.compiled import Floats, borrowing, clip, compiled
 
 TAU_S = np.array([2.0, 10.0, 50.0, 300.0, 2000.0])
 BRANCHES = len(TAU_S)
@@ -58,7 +58,7 @@ def soc_grid() -> Floats:
     return SOC_LOW + SOC_STEP * np.arange(SOC_NODES, dtype=np.float64)
 
 
-@compiled
+@borrowing
 def relax(lags: Floats, before_c: float, now_c: float, elapsed_s: float) -> None:
     """Advance the lags exactly, for a current that moves in a straight line between two samples."""
     if elapsed_s <= 0.0:
@@ -76,7 +76,7 @@ def move_hysteresis(hysteresis: float, soc_change: float, width: float) -> float
     return clip(hysteresis + soc_change / width, -1.0, 1.0)
 
 
-@compiled
+@borrowing
 def fill_drives(drives: Floats, current_c: float, lags: Floats) -> None:
     drives[0] = max(current_c, 0.0)
     drives[1] = min(current_c, 0.0)
@@ -97,7 +97,7 @@ def _locate(position: float, nodes: int) -> tuple[int, float]:
     return int(position), position - int(position)
 
 
-@compiled
+@borrowing
 def _locate_temperature(cell: CellModel, temperature_c: float) -> tuple[int, float]:
     return _locate((temperature_c - cell.temperature_low_c) / TEMPERATURE_STEP_C, len(cell.diffusion))
 
@@ -107,14 +107,14 @@ def _locate_soc(soc: float) -> tuple[int, float]:
     return _locate((soc - SOC_LOW) / SOC_STEP, SOC_NODES)
 
 
-@compiled
+@borrowing
 def _blend(table: Floats, row: int, up: float, node: int, right: float, column: int) -> float:
     cold = table[row, node, column] + right * (table[row, node + 1, column] - table[row, node, column])
     warm = table[row + 1, node, column] + right * (table[row + 1, node + 1, column] - table[row + 1, node, column])
     return float(cold + up * (warm - cold))
 
 
-@compiled
+@borrowing
 def voltage_parts(
     cell: CellModel, soc: float, temperature_c: float, drives: Floats, hysteresis: float
 ) -> tuple[float, float]:
@@ -138,7 +138,7 @@ def voltage_parts(
     return open_v + slow_v / warmed, quick_v / warmed
 
 
-@compiled
+@borrowing
 def model_error(cell: CellModel, soc: float, temperature_c: float, hysteresis: float) -> float:
     """How far off the model's mean voltage usually is here. It is large where no recording has been."""
     row, up = _locate_temperature(cell, temperature_c)
@@ -147,7 +147,7 @@ def model_error(cell: CellModel, soc: float, temperature_c: float, hysteresis: f
     return falling + (rising - falling) * (hysteresis + 1.0) / 2
 
 
-@compiled
+@borrowing
 def shift_drives(shifted: Floats, drives: Floats, current_c: float, branch_c: Floats) -> None:
     """Mean drives, had the current and each branch been greater by a small amount."""
     for j in range(DRIVES):
@@ -160,7 +160,7 @@ def shift_drives(shifted: Floats, drives: Floats, current_c: float, branch_c: Fl
         shifted[j] += (branch_c[k - 1] if k else current_c) / (1.0 + 0.5 * (drives[j] / bend_c) ** 2)
 
 
-@compiled
+@borrowing
 def take_off_untried(cell: CellModel, drives: Floats, share: float) -> bool:
     """Lessen the slow drives by this share of what goes beyond the recordings. Whether anything does.
 
@@ -187,7 +187,7 @@ def untried_error(cell: CellModel, soc: float, temperature_c: float, drives: Flo
     return abs(as_modelled_v - voltage(cell, soc, temperature_c, lessened, hysteresis, 1.0))
 
 
-@compiled
+@borrowing
 def voltage(
     cell: CellModel, soc: float, temperature_c: float, drives: Floats, hysteresis: float, resistance_ratio: float
 ) -> float:

@@ -1,6 +1,7 @@
-"""The one way this package compiles a function, and the array types that compiled functions take."""
+"""How this package compiles a function, and the array types that compiled functions take."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
@@ -19,16 +20,28 @@ Record: TypeAlias = Any
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+def _compile(function: Function, **options: bool) -> Function:
+    jit = partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
+    try:
+        return cast(Function, jit(cache=True)(function))
+    except RuntimeError:  # no folder is writable, as in a read-only container
+        return cast(Function, jit()(function))
+
+
 def compiled(function: Function) -> Function:
     """Compile on first use and keep the result on disk.
 
     Division by zero gives inf or NaN, as in NumPy: an exception would stop every pack in the batch.
     """
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # no folder is writable, as in a read-only container
-        return cast(Function, numba.njit(**options)(function))
+    return _compile(function, _nrt=True)
+
+
+def borrowing(function: Function) -> Function:
+    """As `compiled`, for a function that makes and returns no array, and so need not count references.
+
+    Counting those to the cell model's tables takes several times longer than reading the tables.
+    """
+    return _compile(function, _nrt=False)
 
 
 @compiled

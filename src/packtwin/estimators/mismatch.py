@@ -17,7 +17,7 @@ import math
 import numpy as np
 
 from packtwin.estimators.cell import DRIVES, CellModel, untried_error, voltage
-from packtwin.estimators.compiled import Floats, Record, Records, clip, compiled
+from packtwin.estimators.compiled import Floats, Record, Records, borrowing, clip, compiled
 
 FITS, UNPROVEN, RANGE, CURVE, RESISTANCE = range(5)
 VERDICTS = ("fits", "unproven", "voltage_range", "voltage_curve", "resistance")
@@ -101,7 +101,7 @@ def _watch_the_knee(judge: Record, tick: Record, reading: Record) -> None:
         judge.stuck = on_the_knee and abs(judge.knee_soc[1] - judge.knee_soc[0]) < 0.45 * abs(judge.knee_charge)
 
 
-@compiled
+@borrowing
 def _weigh(
     judge: Record, cell: CellModel, tick: Record, reading: Record, answer: Floats, belief: Record, seen: Floats
 ) -> None:

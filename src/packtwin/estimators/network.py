@@ -6,7 +6,7 @@ import onnxruntime
 from packtwin.estimators.compiled import Floats, Singles
 
 INPUT = "tokens"
-BATCH = 256
+BATCH = 64
 """Small enough to stay in the processor's cache."""
 
 

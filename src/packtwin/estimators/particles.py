@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from packtwin.estimators.compiled import Floats, Record, Records, compiled
+from packtwin.estimators.compiled import Floats, Record, Records, borrowing, compiled
 from packtwin.estimators.fade import fade_at
 
 PARTICLES, FEWEST_PARTICLES = 500, 200
@@ -66,14 +66,14 @@ def _gains(cycles: Floats, precision: Floats, noise: float) -> Floats:
     return gains
 
 
-@compiled
+@borrowing
 def _shape(curve: Record, particle: Floats, age_spread: float) -> tuple[float, float, float, float]:
     """x for each cycle, x at cycle 0, and the sizes of the two terms."""
     first, second = math.exp(curve.term_spread * particle[FIRST]), math.exp(2 * curve.term_spread * particle[SECOND])
     return math.exp(-particle[LOG_SPAN]), age_spread * max(particle[AGE], 0.0), first, second
 
 
-@compiled
+@borrowing
 def _weigh(curves: Records, track: Track, particle: Floats, start: int, end: int) -> None:
     """Take in these points of the history."""
     curve = curves[int(particle[CURVE])]
@@ -90,7 +90,7 @@ def _weigh(curves: Records, track: Track, particle: Floats, start: int, end: int
     particle[LIKELIHOOD] = -TEMPER * (track.freedom + end) / 2 * math.log(track.freedom + particle[SQUARES])
 
 
-@compiled
+@borrowing
 def _log_prior(curves: Records, particle: Floats) -> float:
     """Student's t for the span. All curves of a family are equally likely."""
     curve = curves[int(particle[CURVE])]

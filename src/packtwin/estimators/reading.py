@@ -25,7 +25,7 @@ from packtwin.estimators.cell import (
     voltage,
     voltage_parts,
 )
-from packtwin.estimators.compiled import Floats, Record, Records, clip, compiled
+from packtwin.estimators.compiled import Floats, Record, Records, borrowing, clip, compiled
 
 SOC_HIGH = 1.05
 FULL_SOC = 0.97
@@ -76,7 +76,7 @@ READER = np.dtype(
 )
 
 
-@compiled
+@borrowing
 def _invert(
     cell: CellModel, temperature_c: float, drives: Floats, hysteresis: float, ratio: float, voltage_v: float
 ) -> float:
@@ -95,7 +95,7 @@ def _invert(
     return low + (high - low) * (voltage_v - low_v) / (high_v - low_v)
 
 
-@compiled
+@borrowing
 def _follow_resistance(reader: Record, cell: CellModel, tick: Record) -> None:
     soc = clip(reader.soc, 0.0, 1.0)
     moved = reader.charge_since - tick.charge_since_mean
@@ -139,7 +139,7 @@ def _follow_quiet(reader: Record, tick: Record, reading: Record) -> None:
         reader.quiet_c = reader.quiet_sum / reader.quiet_s
 
 
-@compiled
+@borrowing
 def _guess_past(reader: Record, tick: Record, branch_c: Floats, drives: Floats) -> float:
     """Fill in the drives, and return the hysteresis, had the load before the restart been like the load since."""
     mean_c = reader.past_share * 3600.0 * reader.early_charge / (reader.early_s + 60.0)
@@ -149,7 +149,7 @@ def _guess_past(reader: Record, tick: Record, branch_c: Floats, drives: Floats) 
     return float(tick.hysteresis + tick.hysteresis_doubt * math.tanh(mean_c / 0.04))
 
 
-@compiled
+@borrowing
 def _look_up(
     reader: Record, cell: CellModel, tick: Record, drives: Floats, hysteresis: float, reading: Record
 ) -> float:

@@ -17,7 +17,7 @@ import math
 
 import numpy as np
 
-from packtwin.estimators.compiled import Floats, compiled
+from packtwin.estimators.compiled import Floats, borrowing, compiled
 
 SPREAD = 3.0
 """n + lambda, for kappa = 0 and α² = SPREAD / n. Three matches a Gaussian's fourth moment along each axis."""
@@ -47,7 +47,7 @@ def sigma_points(mean: Floats, root: Floats) -> Floats:
     return points
 
 
-@compiled
+@borrowing
 def triangulate(wide: Floats, root: Floats) -> None:
     """Set root (n, n) so that root root' = wide wide', by Householder QR of wide'. Overwrites wide (n, m ≥ n)."""
     n, m = wide.shape
@@ -72,7 +72,7 @@ def triangulate(wide: Floats, root: Floats) -> None:
             root[i, k] = wide[i, k] if pivot >= 0.0 else -wide[i, k]
 
 
-@compiled
+@borrowing
 def rank_one(root: Floats, vector: Floats, sign: float) -> bool:
     """Make root the root of P + sign v v'. Overwrites v. False if that is not positive definite."""
     for k in range(len(vector)):
@@ -114,7 +114,7 @@ def predict(mean: Floats, root: Floats, points: Floats, noise_root: Floats) -> b
     return rank_one(root, centre, math.copysign(1.0, covariance_weight)) and _finite(mean, root)
 
 
-@compiled
+@borrowing
 def expect(measurements: Floats) -> tuple[float, float]:
     """The mean and variance, before noise, of a measurement given at each sigma point."""
     in_mean, in_covariance = _centre_weights(len(measurements) // 2)
@@ -148,7 +148,7 @@ def update(mean: Floats, root: Floats, points: Floats, measurements: Floats, mea
     return rank_one(root, scaled_gain, -1.0) and _finite(mean, root)
 
 
-@compiled
+@borrowing
 def covariance(root: Floats, i: int, j: int) -> float:
     total = 0.0
     for k in range(min(i, j) + 1):
@@ -156,6 +156,6 @@ def covariance(root: Floats, i: int, j: int) -> float:
     return total
 
 
-@compiled
+@borrowing
 def _finite(mean: Floats, root: Floats) -> bool:
     return math.isfinite(mean.sum() + root.sum())

@@ -31,7 +31,7 @@ from packtwin.estimators.cell import (
     voltage,
     voltage_parts,
 )
-from packtwin.estimators.compiled import Floats, Ints, Record, clip, compiled
+from packtwin.estimators.compiled import Floats, Ints, Record, borrowing, clip, compiled
 from packtwin.estimators.swings import BOTTOM, RESTED_TOP, TOP
 
 CAPACITY, TREND, QUICK, SLOW, OFFSET, JUMP, START, MISCOUNT, LOOSE, PAST, SIDE, LEVEL, CURVE = range(13)
@@ -77,7 +77,7 @@ def _drives(knot: Record, past_c: float) -> Floats:
     return drives
 
 
-@compiled
+@borrowing
 def _voltage(cell: CellModel, knot: Record, drives: Floats, soc: float, side: float, at: Floats) -> tuple[float, float]:
     """The voltage, and its quick part at a ratio of 1."""
     inside = clip(soc, -0.05, 1.08)
@@ -86,7 +86,7 @@ def _voltage(cell: CellModel, knot: Record, drives: Floats, soc: float, side: fl
     return slow_v + (at[QUICK] + at[LOOSE]) * quick_v + at[SLOW] * slow_lag(drives) + STEEP_V * (soc - inside), quick_v
 
 
-@compiled
+@borrowing
 def _soc(knot: Record, at: Floats, slopes: Floats) -> float:
     """The knot's SOC. Fills in its slope against each unknown."""
     capacity = at[CAPACITY] + at[JUMP]
@@ -129,7 +129,7 @@ def _linearise(
     return middle_v + at[LEVEL], 0.002**2 + (0.3 * slopes[CURVE]) ** 2 + 0.5 * bend_v**2
 
 
-@compiled
+@borrowing
 def _soc_of_new_cell(cell: CellModel, knot: Record, drives: Floats, low: float, high: float) -> float:
     """Between `low` and `high`, on the side of the hysteresis that leads to that end."""
     for _ in range(10):

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from packtwin.estimators.cell import BRANCHES, DRIVES, LAGS, fill_drives, move_hysteresis, relax
-from packtwin.estimators.compiled import Floats, Record, Records, compiled
+from packtwin.estimators.compiled import Floats, Record, Records, borrowing, compiled
 from packtwin.estimators.samples import GAP_S
 
 STRIDE_S = 16.0
@@ -71,7 +71,7 @@ COUNTER = np.dtype(
 )
 
 
-@compiled
+@borrowing
 def _restart(counter: Record, current_c: float) -> None:
     """Forget the recent past, of which nothing is known. The fastest branches have settled on this current."""
     counter.restart = 1
@@ -82,7 +82,7 @@ def _restart(counter: Record, current_c: float) -> None:
     _clear_means(counter)
 
 
-@compiled
+@borrowing
 def _clear_means(counter: Record) -> None:
     counter.weight = counter.voltage_sum = counter.square_sum = counter.charge_sum = 0.0
     counter.drive_sums[:] = 0.0
@@ -99,7 +99,7 @@ def _unseen_variance(counter: Record, blind_s: float) -> float:
     return float(swing * (max(blind_s - 1.5 * counter.period_s, 0.0) / 3600.0) ** 2)
 
 
-@compiled
+@borrowing
 def _count(counter: Record, step_s: float, raw_c: float, smooth_c: float, hysteresis_width: float) -> None:
     """Advance to a sample. A missing current is held at its last value until that becomes a gap."""
     seen = not math.isnan(raw_c)
@@ -128,7 +128,7 @@ def _count(counter: Record, step_s: float, raw_c: float, smooth_c: float, hyster
     counter.raw_current_c, counter.current_c = raw_c, smooth_c
 
 
-@compiled
+@borrowing
 def _add_to_means(counter: Record, sample: Record, weight: float, drives: Floats) -> None:
     fill_drives(drives, sample.current_c, counter.lags)
     counter.weight += weight
@@ -145,7 +145,7 @@ def _copy_count(source: Record, target: Record) -> None:
     target.charge, target.charge_variance = source.charge, source.charge_variance
 
 
-@compiled
+@borrowing
 def _close(counter: Record, tick: Record) -> None:
     _copy_count(counter, tick)
     weight = counter.weight if counter.weight else 1.0

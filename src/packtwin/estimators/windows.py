@@ -15,7 +15,7 @@ import math
 import numpy as np
 
 from packtwin.estimators.cell import HEAT
-from packtwin.estimators.compiled import Floats, Record, Records, Singles, clip, compiled
+from packtwin.estimators.compiled import Floats, Record, Records, Singles, borrowing, clip, compiled
 
 SPANS_S = np.array([8.0, 40.0, 150.0, 500.0, 1500.0, 5000.0, 20000.0])
 TOKENS = len(SPANS_S)
@@ -40,7 +40,7 @@ WINDOW = np.dtype(
 )
 
 
-@compiled
+@borrowing
 def _age(window: Record, k: int, tick: Record, keep: float) -> None:
     """Move what window k holds on to the present."""
     window.filled[k] *= keep
@@ -54,7 +54,7 @@ def _age(window: Record, k: int, tick: Record, keep: float) -> None:
     means[k, CHARGE_VARIANCE] += tick.charge_variance
 
 
-@compiled
+@borrowing
 def _values(tick: Record, reading: Record, by_time: Floats, by_precision: Floats) -> None:
     by_time[VOLTAGE], by_time[SLOW_VOLTAGE] = tick.voltage_v, reading.slow_v
     by_time[CURRENT], by_time[SQUARE_CURRENT] = tick.drives[0] + tick.drives[1], tick.drives[HEAT]
@@ -66,7 +66,7 @@ def _values(tick: Record, reading: Record, by_time: Floats, by_precision: Floats
     by_precision[SENSITIVITY] = soc_per_volt
 
 
-@compiled
+@borrowing
 def _describe(window: Record, k: int, tick: Record, reading: Record, token: Singles) -> None:
     timed, weighed = window.by_time[k], window.by_precision[k]
     token[0] = weighed[SOC]
