@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from schemas import FOLDER, schemas
-from support import START_S, lively, new_fleet, simulated, uniform
+from support import START_S, lively, simulated, uniform
 
 from packtwin import InputError
 from packtwin.streams import ingest, shard
@@ -17,6 +17,7 @@ from packtwin.streams.outbox import Origin
 from packtwin.streams.settings import load_connections
 from packtwin.streams.topics import LARGEST_SENT
 from packtwin.twin.decode import decode
+from packtwin.twin.roster import Recipe
 
 GOOD = {"pack_id": "a", "time": START_S, "voltage_v": 3.7, "current_a": -1}
 
@@ -70,14 +71,15 @@ json_values = st.recursive(
 def test_any_bytes_give_samples_that_can_be_framed_or_a_fault(value):
     samples, faults = decode(value, lambda pack_id: True)
     assert samples or faults or json.loads(value) == []
-    assert not samples or sum(len(decode_frame(frame)) for frame in encode_frames(samples)) == len(samples)
+    assert not samples or sum(len(decode_frame(frame).pack_ids) for frame in encode_frames(samples)) == len(samples)
 
 
 def test_frames_stay_under_the_brokers_limit_with_the_longest_ids():
     samples = [(f"{number:😀>200}", float(number), 3.7, -1.0, 25.0, 0.5) for number in range(5000)]
     frames = list(encode_frames(samples))
     assert max(map(len, frames)) <= LARGEST_SENT
-    assert pl.concat(map(decode_frame, frames)).rows() == samples
+    batches = map(decode_frame, frames)
+    assert [row for batch in batches for row in zip(batch.pack_ids, *batch.columns.values(), strict=True)] == samples
 
 
 def test_a_packs_partition_never_changes():
@@ -121,7 +123,7 @@ class Partition:
         self.changelog = {}
 
     def open(self, offset):
-        return shard.Shard(0, offset, shard.Estimation(uniform(), new_fleet, 10.0), list(self.changelog.items()))
+        return shard.Shard(0, offset, shard.Estimation(Recipe.of(uniform()), 10.0), list(self.changelog.items()))
 
     def run(self, owner, until):
         offsets = range(owner.next_offset, until)

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 if TYPE_CHECKING:
+    from polars import DataFrame
+
     from packtwin.streams.settings import KafkaSettings
     from packtwin.twin.fleet import Fleet
     from packtwin.twin.settings import FleetSettings
@@ -54,13 +56,11 @@ def fleet_settings(
     )
 
 
-def fleet_maker(
-    settings: "FleetSettings", stride_s: float, prior: Path | None, past: Path | None
-) -> Callable[[], "Fleet"]:
-    """Checks the options now, and makes a fleet with them at each call."""
+def capacity_tables(
+    settings: "FleetSettings", prior: Path | None, past: Path | None
+) -> tuple["DataFrame | None", "DataFrame | None"]:
     from packtwin.errors import InputError
     from packtwin.replay.files import read_capacity_table
-    from packtwin.twin.fleet import Fleet
     from packtwin.twin.past import check_past
 
     sisters, tests = (read_capacity_table(path) if path else None for path in (prior, past))
@@ -69,6 +69,15 @@ def fleet_maker(
             check_past(tests, settings)
     except InputError as error:
         raise InputError(f"{past}: {error}") from error
+    return sisters, tests
+
+
+def fleet_maker(
+    settings: "FleetSettings", stride_s: float, prior: Path | None, past: Path | None
+) -> Callable[[], "Fleet"]:
+    from packtwin.twin.fleet import Fleet
+
+    sisters, tests = capacity_tables(settings, prior, past)
     maker = partial(Fleet, settings, stride_s=stride_s, prior=sisters, past=tests)
     maker()
     return maker

@@ -32,8 +32,9 @@ def worker(
     """Estimate from the telemetry topic. More workers share the packs."""
     from packtwin.streams.shard import Estimation
     from packtwin.streams.worker import run_worker
+    from packtwin.twin.roster import Recipe
 
     broker = options.broker(settings, kafka, prefix, partitions)
     packs = options.fleet_settings(profile, capacity_ah, series, parallel, fleet)
-    estimation = Estimation(packs, options.fleet_maker(packs, stride_s, prior, past), estimate_every_s)
-    run_worker(broker, estimation, checkpoint_every_s, host, port)
+    recipe = Recipe.of(packs, stride_s, *options.capacity_tables(packs, prior, past))
+    run_worker(broker, Estimation(recipe, estimate_every_s), checkpoint_every_s, host, port)

@@ -8,6 +8,7 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 
 from packtwin.errors import InputError
@@ -58,13 +59,15 @@ class _Tally:
         self.labelled, self.covered, self.squares = 0, 0, 0.0
 
     def add(self, estimates: pl.DataFrame) -> None:
-        self.packs.update(estimates["pack_id"].unique())
-        flagged = estimates.filter("profile_mismatch").unique("pack_id", keep="last")
-        self.mismatched.update(zip(flagged["pack_id"], flagged["profile_fit"], strict=True))
-        labelled = estimates.filter(pl.col("soc_ref").is_finite())
-        error = (labelled["soc"] - labelled["soc_ref"]).abs()
+        self.packs.update(estimates["pack_id"].unique().to_list())
+        if estimates["profile_mismatch"].any():
+            flagged = estimates["pack_id", "profile_fit"].filter(estimates["profile_mismatch"])
+            self.mismatched.update(flagged.unique("pack_id", keep="last").iter_rows())
+        soc, soc_std, soc_ref = (estimates[name].to_numpy() for name in ("soc", "soc_std", "soc_ref"))
+        labelled = np.isfinite(soc_ref)
+        error = np.abs(soc - soc_ref)[labelled]
         self.labelled += len(error)
-        self.covered += int((error <= 2 * labelled["soc_std"]).sum())
+        self.covered += int((error <= 2 * soc_std[labelled]).sum())
         self.squares += float((error**2).sum())
 
 

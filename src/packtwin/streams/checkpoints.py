@@ -1,8 +1,8 @@
 """Checkpoints: one record for each pack, so that none grows with the fleet.
 
     key:    PARTITION/WRITER/PACK_ID
-    value:  the version (2 bytes), the offset of the first frame that the state has not seen (8), and the
-            state from `Fleet.save`, deflated; little-endian
+    value:  "PTCK", the version (2 bytes), the offset of the first frame that the state has not seen (8), and the
+            state from `Fleet.save` in Snappy's raw form; little-endian
 
 WRITER is drawn afresh each time a worker takes on a partition. A worker that was paused and has been replaced
 thus writes stale state only under its own keys, where compaction cannot put it over its successor's. A reader
@@ -10,14 +10,17 @@ takes the record with the highest offset. A writer deletes a pack's older record
 """
 
 import struct
-import zlib
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import NamedTuple
+
+from cramjam import DecompressionError, snappy
 
 from packtwin.errors import wrong_version
 
 FORMAT_VERSION = 1
-_HEADER = struct.Struct("<Hq")
+_HEADER, _MARK = struct.Struct("<4sHq"), b"PTCK"
+_LARGEST_STATE = 1 << 20
 
 
 class Checkpoint(NamedTuple):
@@ -31,18 +34,18 @@ def checkpoint_key(partition: int, writer: str, pack_id: str) -> bytes:
 
 
 def encode_checkpoint(checkpoint: Checkpoint) -> bytes:
-    return _HEADER.pack(FORMAT_VERSION, checkpoint.next_offset) + zlib.compress(checkpoint.state, 1)
+    return _HEADER.pack(_MARK, FORMAT_VERSION, checkpoint.next_offset) + bytes(snappy.compress_raw(checkpoint.state))
 
 
 def _decode(value: bytes) -> Checkpoint:
-    try:
-        version, next_offset = _HEADER.unpack_from(value)
-        state = zlib.decompressobj().decompress(value[_HEADER.size :], 1 << 20)
-    except (struct.error, zlib.error):
-        return Checkpoint(-1, b"")
-    if version != FORMAT_VERSION:
-        raise wrong_version("A checkpoint", version, FORMAT_VERSION)
-    return Checkpoint(next_offset, state)
+    if len(value) > _HEADER.size and value.startswith(_MARK):
+        (_, version, next_offset), packed = _HEADER.unpack_from(value), value[_HEADER.size :]
+        if version != FORMAT_VERSION:
+            raise wrong_version("A checkpoint", version, FORMAT_VERSION)
+        with suppress(DecompressionError):
+            if snappy.decompress_raw_len(packed) <= _LARGEST_STATE:
+                return Checkpoint(next_offset, bytes(snappy.decompress_raw(packed)))
+    return Checkpoint(-1, b"")
 
 
 def newest_checkpoints(

@@ -1,8 +1,8 @@
 """The estimating stage of a worker: frames from Faust go through their shards, in the order that loses nothing.
 
 1. A frame's estimates are confirmed by the broker before the next frame is taken.
-2. A checkpoint of every pack that has changed is confirmed.
-3. Only then are the frames' offsets committed.
+2. A checkpoint of every pack of a partition that has changed is confirmed.
+3. Only then is that partition's offset committed.
 
 A crash anywhere leaves the offsets at or behind the state, and the state at or behind the estimates. The frames
 come again, and the step, being deterministic, gives the same estimates with the same ids.
@@ -10,7 +10,10 @@ come again, and the step, being deterministic, gives the same estimates with the
 
 import asyncio
 import logging
+import math
 import time
+from collections.abc import Iterable
+from operator import attrgetter
 from pathlib import Path
 
 from aiokafka.errors import CommitFailedError, IllegalStateError, KafkaError
@@ -90,8 +93,15 @@ class Estimator:
             except Exception as error:
                 self._fail(error)
 
-    async def _checkpoint(self) -> None:
-        shards = [shard for shard in (self._shards or {}).values() if shard.next_offset > shard.committed]
+    def _due(self, shards: dict[int, Shard]) -> list[Shard]:
+        """The shards to save now. They take turns, so that no frame waits while all packs are saved."""
+        due_since = time.monotonic() - self._checkpoint_every_s
+        due = [shard for shard in shards.values() if (shard.unsaved_since or math.inf) <= due_since]
+        most = math.ceil(2 * len(shards) * TEND_EVERY_S / self._checkpoint_every_s)
+        return sorted(due, key=attrgetter("unsaved_since"))[:most]
+
+    async def _checkpoint(self, candidates: Iterable[Shard]) -> None:
+        shards = [shard for shard in candidates if shard.next_offset > shard.committed]
         for shard in shards:
             records, afterwards = shard.checkpoint()
             await self._outbox.send(records)  # 2
@@ -108,14 +118,19 @@ class Estimator:
     async def _hand_over(self) -> None:
         async with self._lock:
             try:
-                await self._checkpoint()
+                shards = list((self._shards or {}).values())
+                for shard in shards:
+                    shard.count()
+                await self._checkpoint(shards)
             except Exception as error:
                 self._fail(error)
             self._shards = None
 
     async def _chase(self, shards: dict[int, Shard]) -> None:
-        """Measure the lag, and ask again for frames that are overdue."""
+        """Count the samples, measure the lag, and ask again for frames that are overdue."""
         ends, now = await self._faust.offsets("end", list(shards)), time.monotonic()
+        for shard in shards.values():
+            shard.count()
         monitor.LAG.labels(STAGE).set(sum(max(ends[number] - shard.next_offset, 0) for number, shard in shards.items()))
         for partition, shard in shards.items():
             busy = now - self._took_at < REWIND_AFTER_S and partition not in self._skipped
@@ -139,8 +154,7 @@ class Estimator:
         while not await wait_for(stop, TEND_EVERY_S):
             async with self._lock:
                 shards = await self._open_shards()
-                if self._unsaved_for_s() >= self._checkpoint_every_s:
-                    await self._checkpoint()
+                await self._checkpoint(self._due(shards))
             try:
                 await asyncio.wait_for(self._chase(shards), 10)
                 self._readiness.report(STAGE, self._shards is not None)

@@ -5,6 +5,7 @@ events that it skips in a rebalance, nor to write the changelog, because it does
 This is the only module that reaches into Faust's consumer.
 """
 
+import logging
 from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from packtwin.streams.outbox import Origin
 from packtwin.streams.settings import KafkaSettings
 from packtwin.streams.topics import CHECKPOINTS, ESTIMATOR_GROUP, FRAMES
 
+log = logging.getLogger("packtwin")
 QUEUED_FRAMES = 16
 
 
@@ -80,6 +82,10 @@ class FaustApp:
         async def revoked(*_: object, **__: object) -> None:
             await on_revoked()
 
+        async def assigned(*_: object, **__: object) -> None:
+            log.info("partitions are assigned; recovering their state")
+
+        self._app.on_partitions_assigned.connect(assigned)
         self._app.agent(frames, name="estimate")(estimate)
         self._app.on_partitions_revoked.connect(revoked)
 

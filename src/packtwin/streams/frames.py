@@ -5,24 +5,24 @@ for each of `_COLUMNS` that is present (2); the distinct pack ids as a JSON arra
 (4 each); then the columns that are present as doubles, with NaN for no value.
 """
 
-import json
 import struct
 import zlib
 from collections.abc import Iterator, Sequence
 
+import msgspec
 import numpy as np
-import polars as pl
 
 from packtwin.errors import wrong_version
 from packtwin.streams.topics import LARGEST_SENT
 from packtwin.twin.decode import Sample
-from packtwin.twin.telemetry import MEASURED, REQUIRED
+from packtwin.twin.telemetry import MEASURED, REQUIRED, Batch
 
 FORMAT_VERSION = 1
 MOST_SAMPLES = 16_384
 _HEADER = struct.Struct("<HIIH")
 _COLUMNS = ("time", *MEASURED)
 _MARK = b"PTFR"
+_IDS = msgspec.json.Decoder(list[str])
 
 
 class DamagedFrameError(ValueError):
@@ -39,14 +39,12 @@ def encode_frames(samples: Sequence[Sample]) -> Iterator[bytes]:
     if len(samples) <= MOST_SAMPLES:
         pack_ids, *columns = zip(*samples, strict=True)
         numbers = {pack_id: number for number, pack_id in enumerate(dict.fromkeys(pack_ids))}
-        names = json.dumps(list(numbers), ensure_ascii=False).encode()
-        index = np.array([numbers[pack_id] for pack_id in pack_ids], dtype="<u4")
-        present = [
-            bit for bit, column in enumerate(columns) if _COLUMNS[bit] in REQUIRED or column.count(None) < len(column)
-        ]
+        names, index = msgspec.json.encode(list(numbers)), np.array([numbers[name] for name in pack_ids], "<u4")
+        values = np.array(columns, dtype="<f8")
+        empty = np.isnan(values).all(axis=1)
+        present = [bit for bit in range(len(values)) if _COLUMNS[bit] in REQUIRED or not empty[bit]]
         header = _HEADER.pack(FORMAT_VERSION, len(samples), len(names), sum(1 << bit for bit in present))
-        values = np.array([columns[bit] for bit in present], dtype="<f8")
-        frame = b"".join([_MARK, header, names, index.tobytes(), values.tobytes()])
+        frame = b"".join([_MARK, header, names, index.tobytes(), values[present].tobytes()])
         if len(frame) <= LARGEST_SENT:
             yield frame
             return
@@ -54,20 +52,18 @@ def encode_frames(samples: Sequence[Sample]) -> Iterator[bytes]:
     yield from encode_frames(samples[len(samples) // 2 :])
 
 
-def decode_frame(frame: bytes | None) -> pl.DataFrame:
+def decode_frame(frame: bytes | None) -> Batch:
     start = len(_MARK) + _HEADER.size
     if frame is None or len(frame) < start or not frame.startswith(_MARK):
         raise DamagedFrameError("it is not a frame; send telemetry to the telemetry topic")
-    version, count, names_length, bits = _HEADER.unpack_from(frame, len(_MARK))
+    version, count, length, bits = _HEADER.unpack_from(frame, len(_MARK))
     if version != FORMAT_VERSION:
         raise wrong_version("A frame", version, FORMAT_VERSION)
+    names, index_at = [name for bit, name in enumerate(_COLUMNS) if bits >> bit & 1 or name in REQUIRED], start + length
     try:
-        pack_ids = pl.Series("pack_id", json.loads(frame[start : start + names_length]), dtype=pl.String).fill_null("")
-        index = np.frombuffer(frame, "<u4", count, start + names_length)
-        names = [name for bit, name in enumerate(_COLUMNS) if bits >> bit & 1 or name in REQUIRED]
-        columns = np.frombuffer(frame, "<f8", len(names) * count, start + names_length + 4 * count).reshape(
-            len(names), count
-        )
-        return pl.DataFrame({"pack_id": pack_ids.gather(index), **dict(zip(names, columns, strict=True))})
-    except (ValueError, TypeError, RecursionError, pl.exceptions.PolarsError) as error:
+        distinct = _IDS.decode(frame[start:index_at])
+        pack_ids = [distinct[index] for index in np.frombuffer(frame, "<u4", count, index_at).tolist()]
+        values = np.frombuffer(frame, "<f8", len(names) * count, index_at + 4 * count).reshape(len(names), count)
+    except (ValueError, IndexError, msgspec.DecodeError) as error:
         raise DamagedFrameError(str(error)) from error
+    return Batch(pack_ids, dict(zip(names, values, strict=True)))

@@ -9,7 +9,6 @@ import math
 import time
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable, Mapping
-from operator import itemgetter
 
 from aiokafka import TopicPartition
 
@@ -36,17 +35,22 @@ class Merger:
 
     def __init__(self) -> None:
         self._held: dict[TopicPartition, deque[tuple[float, Message]]] = defaultdict(deque)
+        self._free: dict[TopicPartition, list[Message]] = defaultdict(list)  # keyed, with none held before them
         self._bytes: Counter[TopicPartition] = Counter()
         self._latest: dict[TopicPartition, int] = {}
         self._awaited_since: dict[TopicPartition, float] = {}
 
     def add(self, batches: Mapping[TopicPartition, list[Message]], now_s: float) -> None:
         for place, messages in batches.items():
-            if messages:
+            if not messages:
+                continue
+            if self._held[place] or any(message.key is None for message in messages):
                 self._held[place].extend((now_s, message) for message in messages)
                 self._bytes[place] += sum(map(_size, messages))
-                self._latest[place] = messages[-1].timestamp
-                self._awaited_since.pop(place, None)
+            else:
+                self._free[place] += messages
+            self._latest[place] = messages[-1].timestamp
+            self._awaited_since.pop(place, None)
 
     def full(self) -> set[TopicPartition]:
         return {place for place, size in self._bytes.items() if size >= HELD_BYTES}
@@ -67,13 +71,13 @@ class Merger:
             young = (message for since, message in held if message.key is None and now_s - since < KEYLESS_HOLD_S)
             if held and held[-1][1].key is None and (message := next(young, None)):
                 horizon = min(horizon, message.timestamp)
-        released: dict[TopicPartition, list[Message]] = defaultdict(list)
+        released, self._free = self._free, defaultdict(list)
         for place, held in self._held.items():
             # A full partition that is itself the horizon has to give way, or nothing would move again.
             stuck = self._bytes[place] >= HELD_BYTES and self._latest[place] <= horizon
             while held and (held[0][1].key is not None or held[0][1].timestamp < horizon or stuck):
-                released[place].append(held.popleft()[1])
-            self._bytes[place] -= sum(map(_size, released.get(place, ())))
+                released[place].append(message := held.popleft()[1])
+                self._bytes[place] -= _size(message)
             if self._bytes[place] >= HELD_BYTES:
                 self._awaited_since.pop(place, None)
         return released
@@ -93,33 +97,37 @@ def _letters(message: Message, faults: list[Fault]) -> Iterable[Outgoing]:
 
 def sort_out(
     batches: Mapping[TopicPartition, list[Message]], partitions: int, is_known: Callable[[str], bool]
-) -> tuple[dict[int, list[Sample]], list[Outgoing]]:
-    """The samples for each partition of the frames topic, and the dead letters."""
-    by_pack: dict[str, list[Sample]] = defaultdict(list)
-    sources: dict[str, TopicPartition | None] = {}
+) -> list[list[Outgoing]]:
+    """What to send: the dead letters, then the frames of each partition."""
+    by_partition: list[list[Sample]] = [[] for _ in range(partitions)]
+    sources: Counter[str] = Counter()
     letters: list[Outgoing] = []
-    for place, messages in batches.items():
+    for messages in batches.values():
+        samples: list[Sample] = []
         for message in messages:
-            samples, faults = decode(message.value, is_known)
-            for sample in samples:
-                by_pack[sample[0]].append(sample)
-                if sources.setdefault(sample[0], place) is not place:
-                    sources[sample[0]] = None
+            found, faults = decode(message.value, is_known)
+            samples += found
             if faults:
                 letters += _letters(message, faults)
-    by_partition: dict[int, list[Sample]] = defaultdict(list)
-    for pack_id, samples in by_pack.items():
-        # A pack from one partition keeps its order, late samples and all, as it would in a replay.
-        by_partition[partition_of(pack_id, partitions)] += (
-            samples if sources[pack_id] else sorted(samples, key=itemgetter(1))
-        )
-    return by_partition, letters
+        for sample in samples:
+            by_partition[partition_of(sample[0], partitions)].append(sample)
+        sources.update({sample[0] for sample in samples})
+    # A pack from one partition keeps its order, late samples and all, as it would in a replay.
+    if scattered := {pack_id for pack_id, count in sources.items() if count > 1}:
+        for samples in by_partition:
+            samples.sort(key=lambda sample: sample[1] if sample[0] in scattered else -math.inf)
+    frames = [
+        [Outgoing(FRAMES, frame, partition=partition) for frame in encode_frames(samples)]
+        for partition, samples in enumerate(by_partition)
+        if samples
+    ]
+    return [letters, *frames]
 
 
-async def _send_frames(outbox: Outbox, partition: int, samples: list[Sample]) -> None:
+async def _send_in_order(outbox: Outbox, frames: list[Outgoing]) -> None:
     """One at a time, so that a frame can never follow one that failed."""
-    for frame in encode_frames(samples):
-        await outbox.send([Outgoing(FRAMES, frame, partition=partition)])
+    for frame in frames:
+        await outbox.send([frame])
 
 
 async def ingest(
@@ -137,8 +145,8 @@ async def ingest(
         merger.add(batches, time.monotonic())
         released = merger.release(await inbox.unread(), time.monotonic())
 
-        frames, letters = sort_out(released, partitions, is_known)
-        await asyncio.gather(outbox.send(letters), *(_send_frames(outbox, *frame) for frame in frames.items()))
+        letters, *frames = sort_out(released, partitions, is_known)
+        await asyncio.gather(outbox.send(letters), *(_send_in_order(outbox, own) for own in frames))
 
         done |= {place: messages[-1].offset + 1 for place, messages in released.items()}
         if began - committed_at > COMMIT_EVERY_S and inbox.generation == generation:

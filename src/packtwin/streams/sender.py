@@ -1,15 +1,18 @@
 """Send recordings to the telemetry topic, one JSON sample a message, keyed by pack."""
 
+import asyncio
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 
 import polars as pl
-from kafka import KafkaProducer
-from kafka.errors import KafkaError
+from aiokafka import AIOKafkaProducer
+from aiokafka.errors import KafkaError
+from aiokafka.partitioner import DefaultPartitioner
 
 from packtwin.replay.files import Account, ReadOptions
 from packtwin.replay.merge import Playlist
@@ -17,8 +20,9 @@ from packtwin.streams.settings import KafkaSettings
 from packtwin.streams.topics import TELEMETRY, ensure_topics, explained
 from packtwin.twin.telemetry import MEASURED, REQUIRED
 
-MOST_UNCONFIRMED = 20_000
-DELIVERY_TIMEOUT_MS = 120_000
+MOST_UNCONFIRMED = 5000
+BATCH_BYTES = 262_144
+DELIVERY_TIMEOUT_S = 120.0
 
 
 @dataclass
@@ -30,12 +34,6 @@ class Sent:
     accounts: list[Account] = field(default_factory=list)
     passed_over: list[str] = field(default_factory=list)
     stopped: bool = False
-
-    def _confirm(self, _: object) -> None:
-        self.confirmed += 1
-
-    def _fail(self, error: Exception) -> None:
-        self.failures[type(error).__name__] += 1
 
 
 def _shifted_to_now(batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
@@ -52,7 +50,7 @@ def _copied(batches: Iterable[pl.DataFrame], copies: int) -> Iterator[pl.DataFra
     """Each sample once for each copy, whose pack id ends in its number."""
     numbers = pl.DataFrame({"copy": [f"-{number:0{len(str(copies))}}" for number in range(1, copies + 1)]})
     for batch in batches:
-        for part in batch.iter_slices(max(MOST_UNCONFIRMED // 4 // copies, 1)) if len(batch) else [batch]:
+        for part in batch.iter_slices(max(MOST_UNCONFIRMED // copies, 1)) if len(batch) else [batch]:
             crossed = part.join(numbers, how="cross", maintain_order="left_right")
             yield crossed.with_columns(pl.col("pack_id") + pl.col("copy")) if copies > 1 else part
 
@@ -91,23 +89,64 @@ def _messages(batch: pl.DataFrame) -> list[bytes]:
     return batch.select(fields).write_ndjson().encode().splitlines()
 
 
-def send_tables(batches: Iterable[pl.DataFrame], kafka: KafkaSettings, should_stop: Callable[[], bool]) -> Sent:
-    """Stops at the first message that the broker does not confirm, so that what did arrive has no hole in it."""
-    ensure_topics(kafka, TELEMETRY)
-    topic, sent = kafka.name(TELEMETRY), Sent()
-    options = {"linger_ms": 20, "batch_size": 131_072, "delivery_timeout_ms": DELIVERY_TIMEOUT_MS}
-    with explained(kafka), closing(KafkaProducer(**kafka.client_options(), **options)) as producer:
-        for batch in batches:
-            while sent.offered - sent.confirmed > MOST_UNCONFIRMED and not (sent.failures or should_stop()):
-                time.sleep(0.01)
-            sent.stopped = should_stop()
-            if sent.stopped or sent.failures:
+class _Sender:
+    """It fills Kafka's record batches itself, since a client's work for each message would cost more than all else."""
+
+    def __init__(self, producer: AIOKafkaProducer, topic: str, partitions: list[int]) -> None:
+        self._producer, self._topic, self.sent = producer, topic, Sent()
+        partitioner = DefaultPartitioner()
+        self._partition_of = lru_cache(maxsize=1 << 20)(lambda key: partitioner(key, partitions, partitions))
+
+    async def _send_in_order(self, partition: int, messages: list[tuple[bytes, bytes]]) -> None:
+        """One batch at a time, so that none can follow one that failed."""
+        start = 0
+        while start < len(messages):
+            batch = self._producer.create_batch()
+            for key, value in messages[start:]:
+                if batch.append(timestamp=None, key=key, value=value) is None:
+                    break
+            await (await self._producer.send_batch(batch, self._topic, partition=partition))
+            start += batch.record_count()
+            self.sent.confirmed += batch.record_count()
+
+    async def send(self, table: pl.DataFrame) -> None:
+        by_partition: dict[int, list[tuple[bytes, bytes]]] = defaultdict(list)
+        for message in zip(table["pack_id"].cast(pl.Binary).to_list(), _messages(table), strict=True):
+            by_partition[self._partition_of(message[0])].append(message)
+        self.sent.offered += len(table)
+        sending = [asyncio.wait_for(self._send_in_order(*item), DELIVERY_TIMEOUT_S) for item in by_partition.items()]
+        for error in await asyncio.gather(*sending, return_exceptions=True):
+            if isinstance(error, KafkaError | TimeoutError):
+                self.sent.failures[type(error).__name__] += 1
+            elif error:
+                raise error
+
+
+async def _send_tables(batches: Iterable[pl.DataFrame], kafka: KafkaSettings, should_stop: Callable[[], bool]) -> Sent:
+    producer = AIOKafkaProducer(
+        **kafka.client_options(),
+        enable_idempotence=True,
+        max_batch_size=BATCH_BYTES,
+        request_timeout_ms=int(1000 * DELIVERY_TIMEOUT_S),
+    )
+    try:
+        await producer.start()
+        topic = kafka.name(TELEMETRY)
+        sender = _Sender(producer, topic, sorted(await producer.partitions_for(topic)))
+        for table in (part for batch in batches for part in list(batch.iter_slices(MOST_UNCONFIRMED)) or [batch]):
+            sender.sent.stopped = should_stop()
+            if sender.sent.stopped or sender.sent.failures:
                 break
-            try:
-                for pack_id, value in zip(batch["pack_id"], _messages(batch), strict=True):
-                    sent.offered += 1
-                    producer.send(topic, value, pack_id.encode()).add_callback(sent._confirm).add_errback(sent._fail)
-            except KafkaError as error:
-                sent._fail(error)
-        producer.flush()
-    return sent
+            if len(table):
+                await sender.send(table)
+        return sender.sent
+    finally:
+        with suppress(TimeoutError):  # It would wait for ever on a batch that the broker has not confirmed.
+            await asyncio.wait_for(producer.stop(), 5)
+
+
+def send_tables(batches: Iterable[pl.DataFrame], kafka: KafkaSettings, should_stop: Callable[[], bool]) -> Sent:
+    """Stops at the first batch that the broker does not confirm, so that what did arrive has no hole in it."""
+    ensure_topics(kafka, TELEMETRY)
+    with explained(kafka):
+        return asyncio.run(_send_tables(batches, kafka, should_stop))

@@ -5,6 +5,7 @@ itself, under the same process id, and resumes from its committed offsets.
 """
 
 import asyncio
+import gc
 import logging
 import os
 import signal
@@ -110,4 +111,8 @@ def run_service(main: Callable[[asyncio.Event], Coroutine[None, None, None]]) ->
         log.info("stopped")
         _leave(0)
 
+    # Each message is a few short-lived objects. By default they would set off a search of all objects for cycles
+    # several times a second, which cost a third of a worker's time.
+    gc.freeze()
+    gc.set_threshold(200_000)
     asyncio.run(run())

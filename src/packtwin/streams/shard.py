@@ -3,19 +3,21 @@
 import logging
 import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-import polars as pl
+import msgspec
+import numpy as np
 
 from packtwin.streams import monitor
 from packtwin.streams.checkpoints import Checkpoint, checkpoint_key, encode_checkpoint, newest_checkpoints
 from packtwin.streams.frames import DamagedFrameError, decode_frame
 from packtwin.streams.outbox import Origin, Outgoing, alert_message, dead_letters
 from packtwin.streams.topics import CHECKPOINTS, ESTIMATES, HEALTH, LARGEST_SENT
-from packtwin.twin.fleet import Fleet
-from packtwin.twin.messages import HealthMessage, estimate_messages
-from packtwin.twin.settings import FleetSettings
+from packtwin.twin.health import Health
+from packtwin.twin.messages import HealthMessage, estimate_rows
+from packtwin.twin.roster import Recipe, Roster
+from packtwin.twin.telemetry import Batch
 
 log = logging.getLogger("packtwin")
 MOST_PACKS = 100_000
@@ -27,9 +29,18 @@ _ESTIMATES_A_MESSAGE = 500
 class Estimation:
     """What all workers of a deployment must agree on, for redelivery to repeat the same outputs."""
 
-    settings: FleetSettings
-    new_fleet: Callable[[], Fleet]
+    recipe: Recipe
     estimate_every_s: float
+
+
+def _health_message(report: Health) -> Outgoing:
+    return Outgoing(HEALTH, HealthMessage.of(report).model_dump_json().encode(), report.pack_id.encode())
+
+
+def _as_json(batch: Batch) -> bytes:
+    """As an array of telemetry messages."""
+    columns = {"pack_id": batch.pack_ids} | {name: column.tolist() for name, column in batch.columns.items()}
+    return msgspec.json.encode([dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)])
 
 
 class Shard:
@@ -40,74 +51,70 @@ class Shard:
         self.partition, self.next_offset, self.committed = partition, next_offset, next_offset
         self.unsaved_since: float | None = None
         self._estimation, self._writer = estimation, uuid.uuid4().hex[:12]
-        self._fleet = estimation.new_fleet()
+        self._roster = Roster(estimation.recipe)
         newest, self._older_keys = newest_checkpoints(records, partition)
-        for pack_id in self._fleet.restore({pack_id: saved.state for pack_id, saved in newest.items()}):
+        for pack_id in self._roster.restore({pack_id: saved.state for pack_id, saved in newest.items()}):
             log.warning("the checkpoint of the pack %r is damaged, so its estimate begins afresh", pack_id)
             del newest[pack_id]
         self.packs = set(newest)
         # A crash between a checkpoint and its commit leaves packs that have seen frames which will come again.
         self._ahead = {name: saved.next_offset for name, saved in newest.items() if saved.next_offset > next_offset}
         self._changed: set[str] = set()
-        self._counts = self._fleet.counts()
+        self._counts, self._counted_offset = self._roster.counts(), next_offset
 
     def take(self, origin: Origin, frame: bytes | None) -> list[Outgoing]:
         """Step through the next frame, and return what is to be published."""
         self.next_offset = origin.offset + 1
         self.unsaved_since = self.unsaved_since or time.monotonic()
         try:
-            samples = decode_frame(frame)
+            batch = decode_frame(frame)
         except DamagedFrameError as error:
             monitor.REJECTS.labels("bad_frame").inc()
             return list(dead_letters(origin, frame, "bad_frame", str(error)))
         if self._ahead:
             self._ahead = {name: offset for name, offset in self._ahead.items() if offset > origin.offset}
-            samples = samples.filter(~pl.col("pack_id").is_in(list(self._ahead)))
-        samples, letters = self._admit(origin, samples)
+            batch = batch.where(np.array([pack_id not in self._ahead for pack_id in batch.pack_ids], dtype=np.bool_))
+        batch, letters = self._admit(origin, batch)
         with monitor.STEP_TIME.time():
-            outcome = self._fleet.run(samples)
-            estimates, reports = outcome.published(self._estimation.estimate_every_s), outcome.health
-        self._count(estimates)
-        health = [
-            Outgoing(HEALTH, HealthMessage.of(report).model_dump_json().encode(), report.pack_id.encode())
-            for report in reports
-        ]
-        return [*letters, *map(alert_message, outcome.alerts), *health, *self._messages(estimate_messages(estimates))]
+            steps, every_s = self._roster.step(batch), self._estimation.estimate_every_s
+            estimates = [row for step in steps if (due := step.published(every_s)) for row in estimate_rows(due)]
+            alerts = [alert_message(event) for step in steps for event in step.alerts()]
+            health = [_health_message(report) for step in steps for report in step.health()]
+        monitor.ESTIMATES.labels("published").inc(len(estimates))
+        return [*letters, *alerts, *health, *self._messages(estimates)]
 
-    def _admit(self, origin: Origin, samples: pl.DataFrame) -> tuple[pl.DataFrame, list[Outgoing]]:
-        pack_ids = samples["pack_id"].unique(maintain_order=True).to_list()
-        refused = []
-        for pack_id in pack_ids:
-            if pack_id not in self.packs:
-                if len(self.packs) < MOST_PACKS and self._estimation.settings.for_pack(pack_id):
-                    self.packs.add(pack_id)
-                else:
-                    refused.append(pack_id)
-        self._changed.update(set(pack_ids).difference(refused))
-        if not refused:
-            return samples, []
+    def _admit(self, origin: Origin, batch: Batch) -> tuple[Batch, list[Outgoing]]:
+        """The samples of the packs that this shard holds or can take on, and a dead letter of the rest."""
+        pack_ids, settings = set(batch.pack_ids), self._estimation.recipe.settings
+        for pack_id in sorted(pack_ids - self.packs):
+            if len(self.packs) < MOST_PACKS and settings.for_pack(pack_id):
+                self.packs.add(pack_id)
+        self._changed |= pack_ids & self.packs
+        if pack_ids <= self.packs:
+            return batch, []
         if len(self.packs) < MOST_PACKS:
             reason, detail = "unknown_pack", "this worker's fleet file does not describe these packs"
         else:
             reason, detail = "too_many_packs", f"partition {self.partition} holds {MOST_PACKS:,} packs already"
-        is_refused = samples["pack_id"].is_in(refused)
-        monitor.REJECTS.labels(reason).inc(int(is_refused.sum()))
-        original = samples.filter(is_refused).fill_nan(None).write_json().encode()
-        return samples.filter(~is_refused), list(dead_letters(origin, original, reason, detail))
+        admitted = np.array([pack_id in self.packs for pack_id in batch.pack_ids])
+        monitor.REJECTS.labels(reason).inc(int((~admitted).sum()))
+        return batch.where(admitted), list(dead_letters(origin, _as_json(batch.where(~admitted)), reason, detail))
 
-    def _count(self, estimates: pl.DataFrame) -> None:
-        before, self._counts = self._counts, self._fleet.counts()
+    def count(self) -> None:
+        """Bring the metrics up to date. It reads every pack's state, so it is not done for each frame."""
+        if self._counted_offset == self.next_offset:
+            return
+        before, self._counts, self._counted_offset = self._counts, self._roster.counts(), self.next_offset
         counters = {"accepted": monitor.SAMPLES, "filter_resets": monitor.FILTER_RESETS}
         counters |= {name: monitor.MENDED.labels(name) for name in ("reordered", "clock_steps")}
         for name, count in self._counts.items():
             (counters.get(name) or monitor.REJECTS.labels(name)).inc(max(count - before[name], 0))
         if self._counts["filter_resets"] > before["filter_resets"]:
             log.warning("a filter update failed in partition %d; see filter_resets in its estimates", self.partition)
-        monitor.ESTIMATES.labels("published").inc(len(estimates))
 
-    def _messages(self, rows: pl.DataFrame) -> Iterator[Outgoing]:
+    def _messages(self, rows: list[msgspec.Struct]) -> Iterator[Outgoing]:
         if 0 < len(rows) <= _ESTIMATES_A_MESSAGE and (
-            len(text := rows.write_json().encode()) <= LARGEST_SENT or len(rows) == 1
+            len(text := msgspec.json.encode(rows)) <= LARGEST_SENT or len(rows) == 1
         ):
             # The key keeps a pack's estimates in order, whatever the number of partitions of their topic.
             yield Outgoing(ESTIMATES, text, b"%d" % self.partition)
@@ -117,7 +124,7 @@ class Shard:
 
     def checkpoint(self) -> tuple[list[Outgoing], list[Outgoing]]:
         """The state of each pack that has changed, and what to send once that is confirmed."""
-        states, self._changed = self._fleet.save(self._changed), set()
+        states, self._changed = self._roster.save(self._changed), set()
         records = [
             Outgoing(
                 CHECKPOINTS,

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from typing import Any
 
+import aiokafka.errors
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
 from kafka.admin import ConfigResource
 from kafka.errors import KafkaError, TopicAlreadyExistsError
@@ -48,7 +49,7 @@ def explained(kafka: KafkaSettings) -> Iterator[None]:
     """Turn a client's failure into one line."""
     try:
         yield
-    except KafkaError as error:
+    except (KafkaError, aiokafka.errors.KafkaError) as error:
         cause = " ".join(str(error).split())[:300]
         raise BrokerError(
             f"Cannot use Kafka at {kafka.servers} ({kafka.security_protocol}): {cause}. "

@@ -26,7 +26,7 @@ def run_worker(kafka: KafkaSettings, estimation: Estimation, checkpoint_every_s:
 
     @lru_cache(maxsize=1 << 18)
     def is_known(pack_id: str) -> bool:
-        return estimation.settings.for_pack(pack_id) is not None
+        return estimation.recipe.settings.for_pack(pack_id) is not None
 
     async def main(stop: asyncio.Event) -> None:
         readiness = Readiness(INGEST_GROUP, estimator.STAGE)

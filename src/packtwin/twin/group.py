@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-import polars as pl
 
 from packtwin.estimators.alarms import RULES, watch_packs
 from packtwin.estimators.capacity import track_capacity
@@ -14,24 +13,26 @@ from packtwin.estimators.estimates import estimate_samples
 from packtwin.estimators.fade import fade_prior
 from packtwin.estimators.fusion_choices import FUSIONS
 from packtwin.estimators.mismatch import judge_fit
-from packtwin.estimators.ordering import order_samples
+from packtwin.estimators.ordering import ORDER_COUNTS, order_samples
 from packtwin.estimators.reading import read_ticks
 from packtwin.estimators.reserves import REACH
 from packtwin.estimators.samples import SAMPLE
-from packtwin.estimators.screening import screen_values
+from packtwin.estimators.screening import VALUE_COUNTS, screen_values
 from packtwin.estimators.ticks import gather_ticks
 from packtwin.estimators.traces import extend_traces
 from packtwin.estimators.wear import count_wear
 from packtwin.estimators.windows import slide_windows
 from packtwin.twin.alerts import AlertEvent, pack_event
+from packtwin.twin.columns import Columns, as_table, full_columns, main_columns
 from packtwin.twin.health import Health, HealthReporter, seed_of
 from packtwin.twin.past import Tests
 from packtwin.twin.profile import Profile
 from packtwin.twin.settings import PackSettings
 from packtwin.twin.state import State
-from packtwin.twin.twin import describe
+from packtwin.twin.telemetry import MEASURED
+from packtwin.twin.twin import Twin
 
-_LABELS = dict.fromkeys(("pack_id", "site", "rack", "profile"), pl.String)
+_IN_SAMPLE = {name: name for name in MEASURED} | {"time": "stamp_s", "current_a": "current_c"}
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,24 @@ class Stepped:
     reports: Records
     events: Records
 
+    def each_sample(self) -> Columns:
+        """The main columns, for each accepted sample."""
+        rows, estimates = self.samples["row"], self.estimates
+        columns = main_columns(estimates, self.group.state.packs["capacity_ah"][self.samples["pack"]])
+        columns |= {"filter_reset": estimates["filter_reset"] > 0, "input_row": rows}
+        shown = rows >= 0
+        return columns if shown.all() else {name: column[shown] for name, column in columns.items()}
+
+    def published(self, every_s: float) -> Columns | None:
+        """All columns, at each pack's first sample in each `every_s` of Unix time. At 0, at every sample."""
+        due = self.samples["row"] >= 0
+        if every_s:
+            due &= ~(np.floor(self.estimates["time_s"] / every_s) <= np.floor(self.estimates["newest_s"] / every_s))
+        if not due.any():
+            return None
+        columns = self.group.describe(self.samples["pack"][due], self.estimates.compress(due))
+        return columns | {"input_row": self.samples["row"][due]}
+
     def health(self) -> Iterator[Health]:
         for row, wear in zip(self.samples["pack"][self.report_at], self.reports, strict=True):
             yield self.group.health(row, wear)
@@ -58,13 +77,12 @@ class Stepped:
 
 
 class Group:
-    def __init__(self, profile: Profile, stride_s: float, sisters: Records | None, feed_back: bool) -> None:
-        self.profile, self._stride_s, self._feed_back = profile, stride_s, feed_back
+    def __init__(self, profile: Profile, stride_s: float, sisters: Records | None, feedback: bool) -> None:
+        self.profile, self._stride_s, self._feedback = profile, stride_s, feedback
         self.state = State.empty(16, profile.window_dtype)
         self.rules, self._reaches = np.zeros(16, RULES), np.zeros(16, REACH)
         self.names: list[str] = []
         self.settings: list[PackSettings] = []
-        self._labels = pl.DataFrame(schema=_LABELS)
         self._reporter = HealthReporter(fade_prior(profile.sisters if sisters is None else sisters))
 
     def add(self, pack_id: str, settings: PackSettings, tests: Tests | None) -> int:
@@ -85,12 +103,12 @@ class Group:
         return row
 
     def step(self, rows: Ints, input_rows: Ints, columns: Mapping[str, Floats]) -> Stepped:
-        """Every stage is one pass over all packs. `columns` has the names of `SAMPLE`, in volts and amperes."""
+        """Every stage is one pass over all packs. `columns` are those of a `Batch`."""
         state, profile, cell = self.state, self.profile, self.profile.cell
         given = np.zeros(len(rows), dtype=SAMPLE)
         given["pack"], given["row"] = rows, input_rows
-        for name, column in columns.items():
-            given[name] = column
+        for name, field in _IN_SAMPLE.items():
+            given[field] = columns.get(name, np.nan)
         given["voltage_v"] /= state.packs["series"][rows]
         given["current_c"] /= state.packs["capacity_ah"][rows]
 
@@ -98,7 +116,7 @@ class Group:
         screen_values(state.screens, state.packs, samples, profile.nearly_full_v)
         smooth = denoise(state.denoisers, samples)
         ticks, progress = gather_ticks(state.counters, samples, smooth, cell.hysteresis_width, self._stride_s)
-        tracked = track_capacity(state.trackers, cell, profile.warm_c, state.packs, ticks, self._feed_back)
+        tracked = track_capacity(state.trackers, cell, profile.warm_c, state.packs, ticks, self._feedback)
         readings = read_ticks(state.readers, cell, ticks)
         if profile.tracing:
             tokens = extend_traces(state.windows, profile.tracing, samples, smooth, progress, tracked["gain"])
@@ -111,14 +129,27 @@ class Group:
         reports = count_wear(state.wears, self.rules, samples, progress, ticks, readings, tracked, estimates)
         return Stepped(self, samples, estimates, *reports, watch_packs(state.alarms, self.rules, samples, estimates))
 
-    def describe(self, rows: Ints, estimates: Records) -> pl.DataFrame:
-        """A table with the fields of `Estimate`, from a pack's row for each estimate."""
-        if len(self._labels) < len(self.names):
-            new = zip(self.names[len(self._labels) :], self.settings[len(self._labels) :], strict=True)
-            labels = [(name, pack.site, pack.rack, pack.profile_name) for name, pack in new]
-            self._labels = pl.concat([self._labels, pl.DataFrame(labels, _LABELS, orient="row")], rechunk=True)
-        packs, rules, reaches = self.state.packs[rows], self.rules[rows], self._reaches[rows]
-        return describe(self._labels[rows], self.profile.cell, packs, rules, reaches, estimates)
+    def describe(self, rows: Ints, estimates: Records) -> Columns:
+        """The fields of `Estimate`, from a pack's row for each estimate."""
+        packs, rules, reaches = (array.take(rows) for array in (self.state.packs, self.rules, self._reaches))
+        settings = [self.settings[row] for row in rows.tolist()]
+        names = {
+            "pack_id": [self.names[row] for row in rows.tolist()],
+            "site": [pack.site for pack in settings],
+            "rack": [pack.rack for pack in settings],
+            "profile": [pack.profile_name for pack in settings],
+        }
+        columns = full_columns(self.profile.cell, packs, rules, reaches, estimates)
+        return columns | {name: np.array(texts, dtype=object) for name, texts in names.items()}
+
+    def twins(self, rows: list[int]) -> dict[str, Twin]:
+        state, twins = self.state, {}
+        table = as_table(self.describe(np.array(rows), state.latests.take(rows)))
+        for row, fields in zip(rows, table.iter_rows(named=True), strict=True):
+            samples = {name: state.clocks[row][name] for name in ORDER_COUNTS}
+            samples |= {name: state.screens[row][name] for name in VALUE_COUNTS}
+            twins[self.names[row]] = Twin(**fields, health=self.health(row, state.wears[row]), samples=samples)
+        return twins
 
     def health(self, row: int, wear: Records) -> Health:
         return self._reporter.report(self.names[row], self.settings[row], wear)

@@ -1,17 +1,20 @@
 """The JSON messages that cross Kafka. The schemas in docs/schemas are generated from these models."""
 
 from datetime import datetime
+from itertools import repeat
 from typing import Annotated, Literal, Self
 
 import msgspec
 import polars as pl
 from pydantic import BaseModel, Field
 
+from packtwin.twin.columns import Columns, as_lists
 from packtwin.twin.health import Health, microseconds
 from packtwin.twin.twin import Estimate
 
 LONGEST_ID = 200
 ISO_TIMES = pl.col(pl.Datetime("us", "UTC")).dt.strftime("%Y-%m-%dT%H:%M:%S%.6fZ")
+_EstimateRow = msgspec.defstruct("EstimateRow", ["version", "id", *Estimate.model_fields], gc=False)
 
 
 class Telemetry(msgspec.Struct, gc=False):
@@ -61,13 +64,11 @@ class DeadLetter(BaseModel):
     parts: int = 1
 
 
-def estimate_messages(estimates: pl.DataFrame) -> pl.DataFrame:
-    """A table whose rows are `EstimateMessage`s, from rows with the fields of `Estimate`."""
-    return estimates.select(
-        pl.lit(1).alias("version"),
-        pl.format("{}@{}", "pack_id", pl.col("time").dt.epoch("us")).alias("id"),
-        *Estimate.model_fields,
-    ).with_columns(ISO_TIMES)
+def estimate_rows(columns: Columns) -> list[msgspec.Struct]:
+    """Each is written in JSON as an `EstimateMessage`, and far more quickly."""
+    lists = as_lists(columns)
+    ids = [f"{pack_id}@{time}" for pack_id, time in zip(lists["pack_id"], columns["time"].tolist(), strict=True)]
+    return list(map(_EstimateRow, repeat(1), ids, *(lists[name] for name in Estimate.model_fields)))
 
 
 def as_json_lines(table: pl.DataFrame) -> list[str]:

@@ -1,10 +1,13 @@
 """The telemetry columns, and a table of them made uniform."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
+import numpy as np
 import polars as pl
 
 from packtwin.errors import InputError
+from packtwin.estimators.compiled import Bools, Floats
 
 REQUIRED = ("pack_id", "time", "voltage_v", "current_a")
 FROM_BMS = ("bms_soc", "cell_voltage_min_v", "cell_voltage_max_v", "temperature_min_c", "temperature_max_c")
@@ -16,7 +19,27 @@ NUMBERS = (*MEASURED, "soc_ref")
 _TIME_FORMATS = ("%Y-%m-%dT%H:%M:%S%.f%#z", "%Y-%m-%dT%H:%M:%S%.f", "%Y-%m-%dT%H:%M%#z", "%Y-%m-%dT%H:%M")
 
 
+class Batch(NamedTuple):
+    """Telemetry as the estimator takes it."""
+
+    pack_ids: list[str]
+    columns: Mapping[str, Floats]
+    """`time`, and any of `MEASURED`. NaN is no value."""
+
+    @classmethod
+    def of(cls, frame: pl.DataFrame) -> "Batch":
+        """From what `as_telemetry` gives."""
+        given = [name for name in MEASURED if frame[name].null_count() < len(frame)]
+        return cls(frame["pack_id"].to_list(), {name: frame[name].to_numpy() for name in ("time", *given)})
+
+    def where(self, kept: Bools) -> "Batch":
+        pack_ids = [self.pack_ids[row] for row in np.flatnonzero(kept)]
+        return Batch(pack_ids, {name: column[kept] for name, column in self.columns.items()})
+
+
 def _number(column: pl.Series) -> pl.Series:
+    if column.dtype == pl.Float64:
+        return column
     if column.dtype.is_numeric() or column.dtype == pl.Null:
         return column.cast(pl.Float64)
     return _text(column).cast(pl.Float64, strict=False)

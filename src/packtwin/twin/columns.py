@@ -1,0 +1,125 @@
+"""From the estimator's records to named columns in a pack's own units, and from those to a table or to rows.
+
+The columns are NumPy's, because a worker makes many small sets of them, and a table costs far more to begin.
+"""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from packtwin.estimators.cell import CellModel
+from packtwin.estimators.compiled import Floats, Ints, Records
+from packtwin.estimators.mismatch import RANGE, VERDICTS
+from packtwin.estimators.reserves import find_reserves
+from packtwin.estimators.screening import COARSE, FAULTS
+from packtwin.twin.telemetry import FROM_BMS
+from packtwin.twin.thresholds import Limits
+from packtwin.twin.twin import ESTIMATE_SCHEMA
+
+Columns: TypeAlias = dict[str, NDArray[Any]]
+"""NaN is no value, `time` is in microseconds, and a column of `_MEANINGS` holds indices into its list."""
+
+_LIMITS = tuple(Limits.model_fields)
+"""In the order of the first alert rules."""
+
+
+def _subsets(names: tuple[str, ...]) -> list[list[str]]:
+    """The list of names for each pattern of bits."""
+    return [[name for bit, name in enumerate(names) if bits >> bit & 1] for bits in range(1 << len(names))]
+
+
+_MEANINGS: dict[str, Sequence[Any]] = {
+    "profile_fit": VERDICTS,
+    "limits_exceeded": _subsets(_LIMITS),
+    "sensor_faults": _subsets(FAULTS),
+}
+_MEANING_SERIES = {name: pl.Series(name, meanings, ESTIMATE_SCHEMA[name]) for name, meanings in _MEANINGS.items()}
+
+
+def main_columns(estimates: Records, rated_ah: Floats) -> Columns:
+    """What `Fleet.step` says of every sample."""
+    return {
+        "time": np.rint(estimates["time_s"] * 1e6).astype(np.int64),
+        **{name: estimates[name].copy() for name in ("soc", "soc_std", "soc_neural")},
+        "capacity_ah": estimates["capacity"] * rated_ah,
+        "capacity_std_ah": estimates["capacity_std"] * rated_ah,
+        "capacity_measured": estimates["measured"] > 0,
+        "trusted": estimates["trusted"] > 0,
+        "current_offset_a": estimates["offset_c"] * rated_ah,
+        "resistance_ratio": estimates["resistance_ratio"].copy(),
+        "profile_fit": estimates["verdict"].copy(),
+        "profile_mismatch": estimates["verdict"] >= RANGE,
+    }
+
+
+def _exceeded(estimates: Records, rules: Records) -> Ints:
+    """A bit for each of `_LIMITS`."""
+
+    def either(first: str, second: str) -> Floats:
+        return np.where(np.isnan(estimates[first]), estimates[second], estimates[first])
+
+    values = [
+        *(estimates["soc"], estimates["soc"]),
+        *(either("cell_voltage_min_v", "voltage_v"), either("cell_voltage_max_v", "voltage_v")),
+        *(estimates["current_c"], -estimates["current_c"]),
+        *(either("temperature_min_c", "temperature_c"), either("temperature_max_c", "temperature_c")),
+    ]
+    beyond = rules["sign"][:, : len(values)] * (np.transpose(values) - rules["limit"][:, : len(values)]) > 0
+    bits: Ints = beyond @ (1 << np.arange(len(values)))
+    return bits
+
+
+def full_columns(cell: CellModel, packs: Records, rules: Records, reaches: Records, estimates: Records) -> Columns:
+    """All that an `Estimate` says but the pack's names. Each argument but the cell has a row for each estimate."""
+    rated_ah, series = packs["capacity_ah"], packs["series"]
+    reserves, kilo = find_reserves(cell, reaches, estimates), rated_ah * series / 1000
+    columns = {
+        **main_columns(estimates, rated_ah),
+        "voltage_v": estimates["voltage_v"] * series,
+        "current_a": estimates["current_c"] * rated_ah,
+        **{name: estimates[name] for name in ("temperature_c", *FROM_BMS)},
+        "limits_exceeded": _exceeded(estimates, rules),
+        "data_quality": estimates["good_share"].round(3),
+        "sensor_faults": estimates["faults"] % COARSE,
+        **{name: estimates[name].astype(np.int64) for name in ("clock_steps", "filter_resets")},
+        "series": series,
+        "rated_capacity_ah": rated_ah,
+    }
+    ways = (("deliverable", "empty", "discharge"), ("absorbable", "full", "charge"))
+    for way, (energy, end, power) in enumerate(ways):
+        columns[f"{energy}_kwh"] = kilo * reserves["energy"][:, way]
+        columns[f"{energy}_std_kwh"] = kilo * reserves["energy_std"][:, way]
+        columns[f"time_to_{end}_s"] = reserves["seconds"][:, way].round()
+        columns[f"{power}_limit_kw"] = kilo * reserves["power"][:, way]
+    return columns
+
+
+def joined(parts: Sequence[Columns]) -> Columns:
+    """One set of columns, in the order of their `input_row`."""
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    if (np.diff(columns["input_row"]) > 0).all():
+        return columns
+    order = np.argsort(columns["input_row"])
+    return {name: column[order] for name, column in columns.items()}
+
+
+def as_table(columns: Columns) -> pl.DataFrame:
+    def series(name: str, column: NDArray[Any]) -> pl.Series:
+        if name in _MEANINGS:
+            return _MEANING_SERIES[name].gather(column)
+        if column.dtype == object:
+            return pl.Series(name, column.tolist(), pl.String)
+        plain = pl.Series(name, column, nan_to_null=True)
+        return plain.cast(pl.Datetime("us", "UTC")) if name == "time" else plain
+
+    return pl.DataFrame([series(name, column) for name, column in columns.items()])
+
+
+def as_lists(columns: Columns) -> dict[str, list[Any]]:
+    """With `time` as ISO 8601 text. NaN stays."""
+    lists = {name: column.tolist() for name, column in columns.items()}
+    lists["time"] = np.datetime_as_string(columns["time"].astype("datetime64[us]"), timezone="UTC").tolist()
+    return lists | {name: [meanings[index] for index in lists[name]] for name, meanings in _MEANINGS.items()}

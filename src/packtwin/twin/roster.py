@@ -1,0 +1,126 @@
+"""Which packs are known, and the group and row of each. It works on plain arrays, and `Fleet` adds the tables."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import repeat
+from typing import Any, Self
+
+import numpy as np
+import polars as pl
+
+from packtwin.errors import InputError
+from packtwin.estimators.compiled import Ints, Records
+from packtwin.estimators.ordering import ORDER_COUNTS
+from packtwin.estimators.screening import VALUE_COUNTS
+from packtwin.estimators.ticks import STRIDE_S
+from packtwin.twin.group import Group, Stepped
+from packtwin.twin.past import Tests, sister_curves, tests_by_pack
+from packtwin.twin.settings import FleetSettings
+from packtwin.twin.telemetry import Batch
+
+CHUNK_ROWS = 4096
+"""A larger batch is taken in pieces, so that what one stage hands to the next stays in the processor's cache."""
+STRIDE_LIMITS_S = (1.0, 120.0)
+_ROWS_A_GROUP, _NOWHERE = 1 << 32, -1
+"""A pack's place is one number: its group's times this, plus its row."""
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The arguments of a `Fleet`, checked and worked out once. Many rosters may share it."""
+
+    settings: FleetSettings
+    stride_s: float
+    sisters: Records | None
+    past: Mapping[str, Tests]
+    feedback: bool
+
+    @classmethod
+    def of(
+        cls,
+        settings: FleetSettings,
+        stride_s: float = STRIDE_S,
+        prior: Any = None,
+        past: Any = None,
+        feedback: bool = True,
+    ) -> Self:
+        low_s, high_s = STRIDE_LIMITS_S
+        if not low_s <= stride_s <= high_s:
+            raise InputError(f"The stride must be {low_s:g} to {high_s:g} s, not {stride_s:g}.")
+        sisters = None if prior is None else sister_curves(pl.DataFrame(prior))
+        tests = {} if past is None else tests_by_pack(pl.DataFrame(past))
+        return cls(settings, float(stride_s), sisters, tests, feedback)
+
+
+class Roster:
+    def __init__(self, recipe: Recipe) -> None:
+        self._recipe = recipe
+        self._groups: list[Group] = []
+        self._places: dict[str, int] = {}
+        self._unplaced: Counter[str] = Counter()
+
+    def step(self, batch: Batch) -> list[Stepped]:
+        """Each group takes its own packs' samples. `Group.step` is the path of a sample from here."""
+        numbers, rows = np.divmod(self._locate(batch.pack_ids), _ROWS_A_GROUP)
+        steps = []
+        for number, group in enumerate(self._groups):
+            own = np.flatnonzero(numbers == number)
+            for start in range(0, len(own), CHUNK_ROWS):
+                chunk = own[start : start + CHUNK_ROWS]
+                columns = {name: column[chunk] for name, column in batch.columns.items()}
+                steps.append(group.step(rows[chunk], chunk, columns))
+        return steps
+
+    def _locate(self, pack_ids: list[str]) -> Ints:
+        places = np.fromiter(map(self._places.get, pack_ids, repeat(_NOWHERE)), np.int64, len(pack_ids))
+        if len(new := np.flatnonzero(places == _NOWHERE)):
+            names = [pack_ids[index] for index in new.tolist()]
+            found = {name: self._place(name) for name in dict.fromkeys(names)}
+            places[new] = [found[name] for name in names]
+            nameless = names.count("")
+            self._unplaced.update(no_pack_id=nameless, unknown_pack=int((places == _NOWHERE).sum()) - nameless)
+        return places
+
+    def _place(self, pack_id: str) -> int:
+        """A pack's place, which is made if need be. One that the settings do not describe has none."""
+        recipe = self._recipe
+        if pack_id not in self._places and pack_id and (settings := recipe.settings.for_pack(pack_id)):
+            profiles = [group.profile for group in self._groups]
+            if settings.profile not in profiles:
+                self._groups.append(Group(settings.profile, recipe.stride_s, recipe.sisters, recipe.feedback))
+                profiles.append(settings.profile)
+            number = profiles.index(settings.profile)
+            row = self._groups[number].add(pack_id, settings, recipe.past.get(pack_id))
+            self._places[pack_id] = number * _ROWS_A_GROUP + row
+        return self._places.get(pack_id, _NOWHERE)
+
+    def _group_and_row(self, place: int) -> tuple[Group, int]:
+        return self._groups[place // _ROWS_A_GROUP], place % _ROWS_A_GROUP
+
+    def heard(self, pack_ids: Iterable[str] | None) -> Iterator[tuple[str, Group, int]]:
+        """Those of the packs, or of all packs, that have an accepted sample."""
+        for pack_id in self._places if pack_ids is None else pack_ids:
+            if pack_id in self._places:
+                group, row = self._group_and_row(self._places[pack_id])
+                if group.state.clocks["accepted"][row]:
+                    yield pack_id, group, row
+
+    def counts(self) -> dict[str, int]:
+        states = [group.state for group in self._groups]
+        counts = {name: sum(int(state.clocks[name].sum()) for state in states) for name in ORDER_COUNTS}
+        counts |= {name: sum(int(state.screens[name].sum()) for state in states) for name in VALUE_COUNTS}
+        counts["filter_resets"] = sum(int(state.latests["filter_resets"].sum()) for state in states)
+        return counts | {name: self._unplaced[name] for name in ("no_pack_id", "unknown_pack")}
+
+    def save(self, pack_ids: Iterable[str] | None) -> dict[str, bytes]:
+        return {pack_id: group.state.save(row, group.profile) for pack_id, group, row in self.heard(pack_ids)}
+
+    def restore(self, states: Mapping[str, bytes]) -> dict[str, str]:
+        damaged = {}
+        for pack_id, saved in states.items():
+            if (place := self._place(pack_id)) != _NOWHERE:
+                group, row = self._group_and_row(place)
+                if reason := group.state.restore(row, group.profile, saved):
+                    damaged[pack_id] = reason
+        return damaged
