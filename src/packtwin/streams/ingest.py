@@ -17,7 +17,7 @@ from packtwin.streams.inbox import Inbox, Message, origin_of
 from packtwin.streams.monitor import REJECTS
 from packtwin.streams.outbox import Outbox, Outgoing, dead_letters
 from packtwin.streams.topics import FRAMES
-from packtwin.twin.decode import Fault, Sample, decode
+from packtwin.twin.decode import Fault, Sample, decode, decode_plain
 
 MOST_MESSAGES = 20_000
 HELD_BYTES = 4 << 20
@@ -103,8 +103,8 @@ def sort_out(
     sources: Counter[str] = Counter()
     letters: list[Outgoing] = []
     for messages in batches.values():
-        samples: list[Sample] = []
-        for message in messages:
+        samples = decode_plain([message.value for message in messages], is_known) or []
+        for message in () if samples else messages:
             found, faults = decode(message.value, is_known)
             samples += found
             if faults:

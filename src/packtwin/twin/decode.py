@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
-from operator import attrgetter
+from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple
 
 import msgspec
@@ -23,6 +23,7 @@ Sample = tuple[Any, ...]
 _VALUES = attrgetter(*MEASURED)
 
 _DECODER = msgspec.json.Decoder(Telemetry | list[Telemetry])
+_ONE_OBJECT = msgspec.json.Decoder(Telemetry)
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.?)*+"?', re.DOTALL)
 _NESTING = np.zeros(256, dtype=np.int8)
 _NESTING[list(b"[{")], _NESTING[list(b"]}")] = 1, -1
@@ -63,10 +64,7 @@ def _members(value: bytes) -> tuple[list[Telemetry | Fault], bool]:
     return members, isinstance(content, list)
 
 
-def _sample(member: Telemetry) -> Sample | Fault:
-    pack_id, time = member.pack_id.strip(), member.time
-    if not pack_id or not pack_id.isprintable():
-        return Fault("bad_pack_id", f"pack_id {member.pack_id!r} is blank or holds a character that cannot be printed")
+def _seconds(time: float | str) -> float | Fault:
     if isinstance(time, str):
         try:
             moment = datetime.fromisoformat(time.strip().upper())
@@ -75,7 +73,14 @@ def _sample(member: Telemetry) -> Sample | Fault:
         time = (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
     if not abs(time) < LATEST_TIME_S:
         return Fault("bad_time", f"time {time:g} is out of range; give Unix seconds, not milliseconds")
-    return pack_id, time, *_VALUES(member)
+    return time
+
+
+def _sample(member: Telemetry) -> Sample | Fault:
+    pack_id, time = member.pack_id.strip(), _seconds(member.time)
+    if not pack_id or not pack_id.isprintable():
+        return Fault("bad_pack_id", f"pack_id {member.pack_id!r} is blank or holds a character that cannot be printed")
+    return time if isinstance(time, Fault) else (pack_id, time, *_VALUES(member))
 
 
 def decode(value: bytes | None, is_known: Callable[[str], bool]) -> tuple[list[Sample], list[Fault]]:
@@ -100,6 +105,25 @@ def decode(value: bytes | None, is_known: Callable[[str], bool]) -> tuple[list[S
         else:
             samples.append(outcome)
     return samples, faults
+
+
+def decode_plain(values: Sequence[bytes], is_known: Callable[[str], bool]) -> list[Sample] | None:
+    """What `decode` gives for each message, at a third of the cost. None unless each is one good, flat object."""
+    if not all(values) or max(map(len, values), default=0) > LARGEST_MESSAGE:
+        return None
+    if b"[" in (text := b"".join(values)) or text.count(b"{") != len(values):
+        return None
+    try:
+        samples = list(map(msgspec.structs.astuple, map(_ONE_OBJECT.decode, values)))
+    except (msgspec.DecodeError, UnicodeError):
+        return None
+    pack_ids = list(set(map(itemgetter(0), samples)))
+    if not "".join(pack_ids).isprintable() or list(map(str.strip, pack_ids)) != pack_ids:
+        return None
+    seconds = {time: _seconds(time) for time in set(map(itemgetter(1), samples))}
+    if Fault in map(type, seconds.values()) or not all(map(is_known, pack_ids)):
+        return None
+    return [(one[0], seconds[one[1]], *one[2:]) for one in samples] if str in map(type, seconds) else samples
 
 
 def samples_table(samples: Sequence[Sample]) -> pl.DataFrame:
