@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 DATA ?= ../shared/data
 
-.PHONY: demo test lint chaos kafka schemas profiles
+.PHONY: demo test lint bench chaos kafka schemas profiles
 
 demo: $(VENV)/.compiled
 	$(BIN)/packtwin demo
@@ -16,6 +16,10 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Some machines pin OpenBLAS to a slow kernel, which would hold back the baseline alone.
+bench: $(VENV)/.dev $(VENV)/.compiled
+	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python benchmarks/bench.py $(BENCH)
 
 chaos: $(VENV)/.dev $(VENV)/.compiled
 	CI=true PACKTWIN_LONG_CHAOS=1 $(BIN)/pytest --capture=no tests/streams/test_chaos.py

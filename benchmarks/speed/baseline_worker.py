@@ -4,6 +4,7 @@ python -m speed.baseline_worker --kafka HOST:PORT --prefix PREFIX --port METRICS
 """
 
 import asyncio
+import gc
 import sys
 import tempfile
 
@@ -39,6 +40,8 @@ async def main(address: str, prefix: str, port: str, folder: str) -> None:
             samples.inc()
 
     start_http_server(int(port), addr="127.0.0.1")
+    gc.freeze()  # as the product's worker does
+    gc.set_threshold(200_000)
     await app.start()
     await app.wait_until_stopped()
 

@@ -1,5 +1,6 @@
 """The parts of a worker that need no broker."""
 
+import itertools
 import json
 from types import SimpleNamespace
 
@@ -16,7 +17,7 @@ from packtwin.streams.frames import decode_frame, encode_frames, partition_of
 from packtwin.streams.outbox import Origin
 from packtwin.streams.settings import load_connections
 from packtwin.streams.topics import LARGEST_SENT
-from packtwin.twin.decode import decode
+from packtwin.twin.decode import decode, decode_plain
 from packtwin.twin.roster import Recipe
 
 GOOD = {"pack_id": "a", "time": START_S, "voltage_v": 3.7, "current_a": -1}
@@ -72,6 +73,28 @@ def test_any_bytes_give_samples_that_can_be_framed_or_a_fault(value):
     samples, faults = decode(value, lambda pack_id: True)
     assert samples or faults or json.loads(value) == []
     assert not samples or sum(len(decode_frame(frame).pack_ids) for frame in encode_frames(samples)) == len(samples)
+
+
+_CHANGES = [
+    *({"time": time} for time in (START_S + 1, "2026-03-01t12:00:05z", "soon", 1e15)),
+    *({"pack_id": pack_id} for pack_id in ("b", " a", "a\t", "", "stranger", "{", 7)),
+    *({"note": note} for note in ("x", [1], json.loads('{"a":' * 40 + "1" + "}" * 40))),
+    {"voltage_v": None, "bms_soc": 0.5},
+    {"current_a": float("nan")},
+]
+_VALUES = [None, b"", b"{", b"}", b"null", *(json.dumps(GOOD | change).encode() for change in _CHANGES)]
+
+
+def test_the_quick_way_to_decode_agrees_with_the_careful_one_or_declines():
+    def is_known(pack_id):
+        return pack_id != "stranger"
+
+    taken = 0
+    for values in itertools.product(_VALUES, repeat=2):
+        if (samples := decode_plain(values, is_known)) is not None:
+            assert [decode(value, is_known) for value in values] == [([sample], []) for sample in samples]
+            taken += 1
+    assert taken == 5**2
 
 
 def test_frames_stay_under_the_brokers_limit_with_the_longest_ids():

@@ -112,7 +112,7 @@ def run_service(main: Callable[[asyncio.Event], Coroutine[None, None, None]]) ->
         _leave(0)
 
     # Each message is a few short-lived objects. By default they would set off a search of all objects for cycles
-    # several times a second, which cost a third of a worker's time.
+    # several times a second.
     gc.freeze()
     gc.set_threshold(200_000)
     asyncio.run(run())

@@ -108,7 +108,7 @@ def decode(value: bytes | None, is_known: Callable[[str], bool]) -> tuple[list[S
 
 
 def decode_plain(values: Sequence[bytes], is_known: Callable[[str], bool]) -> list[Sample] | None:
-    """What `decode` gives for each message, at a third of the cost. None unless each is one good, flat object."""
+    """What `decode` gives for each message, far more quickly. None unless each is one good, flat object."""
     if not all(values) or max(map(len, values), default=0) > LARGEST_MESSAGE:
         return None
     if b"[" in (text := b"".join(values)) or text.count(b"{") != len(values):

@@ -1,0 +1,80 @@
+"""Speed and memory, beside a baseline in the same run. It prints tables and writes JSON. `make bench` runs it.
+
+It needs Linux, the dev and train extras, and for the cases on Kafka, Java 17 and Maven.
+"""
+
+import argparse
+import json
+import os
+import platform
+import re
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import cache
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tools"))
+from local_kafka import LocalKafka, free_port
+from speed import backlog, embedded, live, report, sizing
+from speed.workload import Figures
+
+
+def cases(folder: Path, broker: Callable[[], LocalKafka], scale: float) -> dict[str, Callable[[], Figures]]:
+    def scaled(count: int) -> int:
+        return max(round(scale * count), 1)
+
+    def on_kafka() -> Figures:
+        packs = scaled(2000)
+        one, two = (backlog.product(broker(), folder, packs, 600, workers) for workers in (1, 2))
+        return {"packs": packs, **one, "two_workers": two, "baseline": backlog.baseline(broker(), packs, 16)}
+
+    return {
+        "replay": lambda: embedded.replay(folder, scaled(2000), 3600, scaled(36_000)),
+        "single": lambda: embedded.replay(folder, 1, scaled(86_400), scaled(36_000)),
+        "scaling": lambda: embedded.scaling(scaled(10_000), scaled(100_000), 32),
+        "memory": lambda: embedded.memory(scaled(2000), scaled(10_000)),
+        "start": lambda: embedded.start_up(folder),
+        "kafka": on_kafka,
+        "latency": lambda: live.hold(broker(), folder, scaled(10_000), max(scaled(120), 30), serve=True),
+        "hold": lambda: live.hold(broker(), folder, scaled(20_000), max(scaled(600), 30), serve=False),
+    }
+
+
+def machine() -> Figures:
+    [processor] = set(re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())) or {platform.machine()}
+    return {"processor": processor, "cores": len(os.sched_getaffinity(0)), "python": platform.python_version()}
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as scratch, ExitStack() as stack:
+
+        @cache
+        def broker() -> LocalKafka:
+            kafka = LocalKafka(Path(scratch), free_port())
+            stack.callback(kafka.stop)
+            kafka.start()
+            return kafka
+
+        names = list(cases(Path(scratch), broker, 1.0))
+        parser = argparse.ArgumentParser(description=__doc__)
+        parser.add_argument("--only", nargs="+", choices=names, default=names, metavar="CASE", help=", ".join(names))
+        parser.add_argument("--scale", type=float, default=1.0, help="of the sizes; the targets hold only at 1")
+        parser.add_argument("--out", type=Path, default=Path("bench.json"))
+        options = parser.parse_args()
+
+        figures: Figures = {"machine": machine(), "scale": options.scale}
+        for name in options.only:
+            began = time.monotonic()
+            figures[name] = cases(Path(scratch), broker, options.scale)[name]()
+            print(f"{name}: {time.monotonic() - began:.0f} s", file=sys.stderr, flush=True)
+            if name == "hold":
+                figures["sizing"] = [sizing.sized(figures[name], packs) for packs in sizing.SIZES]
+            options.out.write_text(json.dumps(figures, indent=1) + "\n", encoding="utf-8")
+    print(report.as_markdown(figures))
+
+
+if __name__ == "__main__":
+    main()
