@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 DATA ?= ../shared/data
 
-.PHONY: demo test lint bench chaos kafka schemas profiles
+.PHONY: demo test lint bench chaos kafka schemas samples profiles
 
 demo: $(VENV)/.compiled
 	$(BIN)/packtwin demo
@@ -29,6 +29,9 @@ kafka:
 
 schemas: $(VENV)/.run
 	$(BIN)/python tools/schemas.py
+
+samples: $(VENV)/.dev $(VENV)/.compiled
+	PYTHONPATH=tools $(BIN)/python tests/record_release.py
 
 profiles: $(VENV)/.dev $(VENV)/.compiled
 	$(BIN)/packtwin train $(sort $(wildcard $(DATA)/soc/lg-hg2/train/*.parquet)) --capacity-ah 2.781 \

@@ -70,6 +70,21 @@ def _create(admin: Any, kafka: KafkaSettings, topic: str, partitions: int) -> in
     return len(admin.describe_topics([name])[0]["partitions"])
 
 
+def encode_layout(partitions: int) -> bytes:
+    return json.dumps({"version": LAYOUT_VERSION, "partitions": partitions}).encode()
+
+
+def decode_layout(topic: str, value: bytes | None) -> int:
+    try:
+        recorded = json.loads(value or b"")
+        version, partitions = recorded["version"], int(recorded["partitions"])
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"The topic {topic} holds no layout that packtwin wrote. Use another --prefix.") from error
+    if version != LAYOUT_VERSION:
+        raise wrong_version(f"The topic {topic}", version, LAYOUT_VERSION)
+    return partitions
+
+
 def _recorded_partitions(kafka: KafkaSettings, otherwise: int) -> int:
     """The count that the deployment began with. If there is none yet, this process records it."""
     place = TopicPartition(kafka.name(LAYOUT), 0)
@@ -77,21 +92,11 @@ def _recorded_partitions(kafka: KafkaSettings, otherwise: int) -> int:
         consumer.assign([place])
         if not consumer.end_offsets([place])[place]:
             with closing(KafkaProducer(**kafka.client_options())) as producer:
-                layout = json.dumps({"version": LAYOUT_VERSION, "partitions": otherwise}).encode()
-                producer.send(place.topic, layout, key=b"layout", partition=0).get(30)
+                producer.send(place.topic, encode_layout(otherwise), key=b"layout", partition=0).get(30)
         deadline = time.monotonic() + 30
         while not (records := consumer.poll(500)) and time.monotonic() < deadline:
             pass
-    try:
-        recorded = json.loads(records[place][0].value)
-        version, partitions = recorded["version"], int(recorded["partitions"])
-    except (KeyError, TypeError, ValueError) as error:
-        raise InputError(
-            f"The topic {place.topic} holds no layout that packtwin wrote. Use another --prefix."
-        ) from error
-    if version != LAYOUT_VERSION:
-        raise wrong_version(f"The topic {place.topic}", version, LAYOUT_VERSION)
-    return partitions
+    return decode_layout(place.topic, records[place][0].value if records else None)
 
 
 def _check_compacted(admin: Any, name: str) -> None:

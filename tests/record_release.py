@@ -1,0 +1,86 @@
+"""Store a sample of each format, and the list of the interface, in tests/released/VERSION. `make samples` runs this.
+
+The data is simulated. A release's folder is written once, and `test_released.py` opens it ever after.
+"""
+
+import base64
+import json
+import sys
+from contextlib import closing
+from dataclasses import replace
+from importlib.metadata import version
+
+import polars as pl
+from interface import interface, state_layout
+from support import CAPACITY_AH, ROOT, fade_table, lively, simulated
+
+from packtwin import Fleet, FleetSettings
+from packtwin.live.intake import Intake
+from packtwin.live.station import Station
+from packtwin.streams.frames import encode_frames
+from packtwin.streams.outbox import Origin
+from packtwin.streams.shard import Estimation, Shard
+from packtwin.streams.topics import FRAMES, LAYOUT, encode_layout
+from packtwin.twin.past import sister_curves
+from packtwin.twin.profile import load_profile, save_profile
+from packtwin.twin.roster import Recipe
+
+RATED_AH = CAPACITY_AH["nmc"]
+PAST = fade_table("aged", 600, first_ah=RATED_AH)[:300:10]
+TELEMETRY = (
+    pl.concat(
+        [
+            simulated(lively(700, 1), "aged"),
+            simulated(lively(700, 2), "hot/é", soc=0.6).with_columns(temperature_c=pl.col("temperature_c") + 35),
+        ]
+    )
+    .sort("time", "pack_id")
+    .drop("soc_ref")
+)
+SAVED, NEXT = TELEMETRY[:1300], TELEMETRY[1300:]
+
+
+def write_json(path, content):
+    path.write_text(json.dumps(content, indent=1, ensure_ascii=False, default=str) + "\n", encoding="utf-8")
+
+
+def record_profile(folder):
+    sisters = sister_curves(pl.concat(fade_table(f"sister{life}", life) for life in (500, 700)))
+    save_profile(replace(load_profile("nmc"), sisters=sisters), folder / "profile")
+    return FleetSettings.uniform(folder / "profile", RATED_AH)
+
+
+def record_store(folder, settings):
+    """As a killed `serve` leaves it: the samples of `NEXT` are in its journal, and not in its saved states."""
+    fleet = Fleet(settings, past=PAST)
+    with closing(Station(folder / "twins.db", settings)) as station:
+        intake = Intake(station, settings, fleet)
+        intake.post(SAVED.write_json().encode())
+        intake.save()
+        intake.post(NEXT.write_json().encode())
+        station.database.run("VACUUM")
+    write_json(folder / "twins.json", {name: twin.model_dump(mode="json") for name, twin in fleet.twins().items()})
+
+
+def record_topics(folder, settings):
+    """What a worker wrote before it stopped, and the frame that it had not yet read."""
+    shard, frames = Shard(0, 0, Estimation(Recipe.of(settings, past=PAST), 600.0), []), encode_frames(SAVED.rows())
+    sent = [one for n, frame in enumerate([*frames, b"?"]) for one in shard.take(Origin(FRAMES, 0, n, 0, None), frame)]
+    records = [(one.topic, one.key, one.value) for one in [*sent, *shard.checkpoint()[0]]]
+    records += [(FRAMES, b"", next(encode_frames(NEXT.rows()))), (LAYOUT, b"layout", encode_layout(12))]
+    rows = [
+        {"topic": topic, "key": key.decode(), "value_base64": base64.b64encode(value).decode()}
+        for topic, key, value in records
+    ]
+    write_json(folder / "topics.json", {"committed_offset": shard.next_offset, "records": rows})
+
+
+if __name__ == "__main__":
+    release = ROOT / "tests" / "released" / version("packtwin")
+    if release.exists():
+        sys.exit(f"error: {release} exists, and a release's samples never change. Raise the version first.")
+    fleet_settings = record_profile(release)
+    record_store(release, fleet_settings)
+    record_topics(release, fleet_settings)
+    for name, lines in (("interface", interface()), ("state-layout", state_layout())):
+        (release / f"{name}.txt").write_text("".join(f"{line}\n" for line in lines), encoding="utf-8")
