@@ -107,6 +107,16 @@ def test_two_weeks_of_lfp_between_30_and_70_percent_are_unobserved_and_show_no_f
     assert band[-1] > 1.5 * band[0]
 
 
+@pytest.mark.parametrize(("days", "widest_std"), [(1, 0.02), (365, 0.15), (20_000, 0.25)])
+def test_the_band_allows_for_fade_since_a_past_test_until_a_swing_shows_the_capacity(days, widest_std):
+    share = 1 - min(days, 500) * 0.0004
+    past = [{"pack_id": "a", "cycle": 0, "capacity_ah": 2.781, "time": START_S - 86400 * days}]
+    estimates = Fleet(uniform(), past=past).step(cycled(0.0, 1.0, 3, share))
+    error, std = (estimates["capacity_ah"] / 2.781 - share).abs(), estimates["capacity_std_ah"] / 2.781
+    assert error[0] < 2 * std[0] <= 2 * widest_std + 1e-9
+    assert (error[-1] < 0.02, std[-1] < 0.025) == (True, True)
+
+
 def test_the_network_sees_a_faded_pack_in_its_present_capacity():
     pack = cycled(0.0, 1.0, 4, 0.7, rate_c=1.0)
 

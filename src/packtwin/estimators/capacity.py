@@ -37,6 +37,8 @@ WALK_STD = np.array([0.0, 0.00002, 0.016, 0.0015, 0.0002])
 """In one cycle. The capacity's own walk is learnt."""
 WALK_LIMITS, FIRST_WALK = (0.001, 0.02), 0.004
 DAY_WALK = 0.001
+OLDEST_TEST_DAYS = 1000.0
+"""An older test says no less than one of this age."""
 WIDEST_STD, WORST_MISFIT = 0.1, 5.0
 LEAST_SPAN_V = 0.15
 """A swing over less of the open-circuit curve is on a plateau, where one cell's small steps are not another's."""
@@ -65,6 +67,8 @@ TRACKER = np.dtype(
         ("measured", "i8"),  # until then the declared capacity is in use
         ("fresh", "i8"),
         ("added_v", "f8"),  # of slow polarisation at 1C, as far as it is sure
+        ("tested_s", "f8"),  # of the capacity test that the pack begins from, or 0
+        ("tested_cycles_a_day", "f8"),
         ("swing", swings.SWING),
     ]
 )
@@ -83,8 +87,11 @@ TRACKED = np.dtype(
 
 
 @compiled
-def _begin(tracker: Record) -> None:
-    """From the declared capacity, or from one that was measured elsewhere."""
+def _begin(tracker: Record, time_s: float) -> None:
+    """From the declared capacity, or from one that was measured elsewhere and has had time to fade since."""
+    if tracker.tested_s:
+        tracker.days = clip((time_s - tracker.tested_s) / 86400.0, 0.0, OLDEST_TEST_DAYS)
+        tracker.cycles = tracker.days * tracker.tested_cycles_a_day
     capacity, std = (tracker.capacity, tracker.capacity_std) if tracker.measured else (1.0, FIRST_STD[CAPACITY])
     for i in range(LASTING):
         tracker.mean[i] = 0.0
@@ -232,7 +239,7 @@ def track_capacity(
         tick, tracked, tracker = scratch[0], found[i], trackers[ticks[i].pack]
         swing, foreign = tracker.swing, packs[tick.pack].foreign_size > 0
         if not tracker.walk:
-            _begin(tracker)
+            _begin(tracker, tick.time_s)
         before = tracker.capacity
         tracker.cycles += abs(tick.charge - tracker.mean[OFFSET] * tick.counted_s / 3600.0) / 2
         tracker.days += tick.elapsed_s / 86400.0

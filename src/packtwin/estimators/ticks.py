@@ -33,6 +33,7 @@ TICK = np.dtype(
         ("current_spread_c", "f8"),
         ("charge_since_mean", "f8"),
         # At the close.
+        ("time_s", "f8"),
         ("impossible_voltage", "i8"),
         ("temperature_c", "f8"),
         ("has_temperature", "i8"),
@@ -154,7 +155,7 @@ def _close(counter: Record, tick: Record) -> None:
         tick.drives[j] = counter.drive_sums[j] / weight
     tick.current_spread_c = math.sqrt(max(counter.square_sum / weight - (tick.drives[0] + tick.drives[1]) ** 2, 0.0))
     tick.charge_since_mean = counter.charge - counter.charge_sum / weight
-    tick.temperature_c = counter.temperature_c
+    tick.time_s, tick.temperature_c = counter.time_s, counter.temperature_c
     tick.has_temperature = counter.time_s <= counter.temperature_until_s
     tick.hysteresis = (counter.hysteresis[1] + counter.hysteresis[0]) / 2
     tick.hysteresis_doubt = (counter.hysteresis[1] - counter.hysteresis[0]) / 2

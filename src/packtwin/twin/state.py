@@ -35,6 +35,7 @@ _HEADER = struct.Struct("<H16sI")  # version, the profile's fingerprint, CRC-32 
 _BEFORE_WINDOW = (PACK, CLOCK, SCREEN, DENOISER, COUNTER, TRACKER, READER)
 _AFTER_WINDOW = (fusion.FILTER, JUDGE, ESTIMATE, WEAR, ALARM)
 _CARRIED_STD = 0.05
+_USUAL_CYCLES_A_DAY, _MOST_CYCLES_A_DAY = 1.0, 3.0
 
 
 @dataclass
@@ -84,8 +85,11 @@ class State:
             tests.cycles[last],
             tests.time_s[last],
         )
+        tracker["tested_s"], tracker["tested_cycles_a_day"] = np.nan_to_num(tests.time_s[last]), _USUAL_CYCLES_A_DAY
         if (days := (tests.time_s[-1] - tests.time_s[0]) / 86400) > 0:
-            wear["duty"] = np.array([tests.cycles[-1] - tests.cycles[0], days]) * min(DUTY_DAYS / days, 1.0)
+            cycles = tests.cycles[-1] - tests.cycles[0]
+            wear["duty"] = np.array([cycles, days]) * min(DUTY_DAYS / days, 1.0)
+            tracker["tested_cycles_a_day"] = min(cycles / days, _MOST_CYCLES_A_DAY)
 
     def save(self, row: int, profile: Profile) -> bytes:
         records = b"".join(array[row].tobytes() for array in self)
