@@ -33,6 +33,22 @@ def test_nothing_is_labelled_across_a_gap(tmp_path):
     assert load(tmp_path, table).labelled_share == pytest.approx(0.75, abs=0.01)
 
 
+def test_a_fading_packs_labels_do_not_depend_on_the_order_of_its_files(tmp_path):
+    cycle, paths = simulated(CYCLES[:4000], soc=0.4, period_s=10.0).drop("soc_ref"), []
+    for month, health in enumerate([1.0, 0.95, 0.9, 0.85, 0.8]):
+        paths.append(tmp_path / f"{month}.parquet")
+        cycle.with_columns(pl.col("time") + 3e6 * month, pl.col("current_a") * health).write_parquet(paths[-1])
+    in_order, backwards = (load_dataset(given, 2.781, 1).runs for given in (paths, paths[::-1]))
+    np.testing.assert_array_equal([run.soc for run in in_order], [run.soc for run in backwards[::-1]])
+    assert max(run.soc.min() for run in backwards) < 0.08
+
+
+def test_a_thermometer_that_never_reads_a_possible_value_counts_as_none(tmp_path):
+    table = simulated(lively(3000))
+    assert load(tmp_path, table).has_temperature
+    assert not load(tmp_path, table.with_columns(temperature_c=pl.Series([-100.0, 200.0] * 1500))).has_temperature
+
+
 def test_a_pack_that_is_never_full_or_empty_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"never full.*--full-v"):
         load(tmp_path, simulated(lively(3000), soc=0.7).drop("soc_ref"))

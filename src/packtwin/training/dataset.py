@@ -102,7 +102,7 @@ def load_dataset(
             raise InputError(f"{recording.account.source} has no rows.")
         table = pl.concat(batches)
         samples += len(table)
-        has_temperature |= bool(table["temperature_c"].is_finite().any())
+        has_temperature |= bool(table["temperature_c"].is_between(*TEMPERATURE_C).any())
         for pack in table.partition_by("pack_id"):
             runs += _runs_of(pack, pack["pack_id"][0], capacity_ah, series)
     unlabelled = [run for run in runs if np.isnan(run.soc).all()]

@@ -3,7 +3,7 @@
 1. A cell is full where its voltage is at the top and little current flows. It is empty where a discharge ends
    at the bottom.
 2. The largest swing between the two is its capacity, since a cold or hard discharge stops early. A pack with
-   many swings has its own capacity, which follows its fade.
+   many swings has its own capacity for each run, from the swings around the run's start.
 3. Charge is counted from the full points. Between two of them the count's drift is spread evenly over time.
    Where there are none, it is counted from an empty point that was reached gently.
 
@@ -12,6 +12,7 @@ Nothing is labelled across a gap, more than two days from a known point, or wher
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from operator import itemgetter
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
@@ -102,7 +103,7 @@ def derive_labels(runs: Sequence[Run], full_v: float | None = None, empty_v: flo
     for run, found in zip(runs, points, strict=True):
         capacity = largest
         if len(swings[run.name]) >= 3:
-            times_s, sizes = np.transpose(swings[run.name])
+            times_s, sizes = np.transpose(sorted(swings[run.name], key=itemgetter(0)))
             capacity = float(np.interp(run.time_s[0], times_s, maximum_filter1d(sizes, 3)))
         if len(found.full):
             soc = _count_from(run, found.charge / capacity, found.full, 1.0)
