@@ -35,7 +35,7 @@ def main() -> None:
         "rows": rows.leak(bench),
         "capacity": capacity.forecasts(bench),
     }
-    args.out.write_text(page.write(results, bench), encoding="utf-8")
+    args.out.write_text(page.filled_in(results, bench), encoding="utf-8")
     print(f"Wrote {args.out}.")
 
 

@@ -12,7 +12,9 @@ from packtwin.twin.profile import load_profile, save_profile
 
 def test_forecasts_of_severson_cells_are_close_and_their_intervals_hold(data):
     error, width, held = life_errors(data / "ageing/severson.csv", 0.885, data / "ageing/severson-train.csv")
-    assert (error <= 6.5, width <= 35, 0.85 <= held <= 0.95) == (True, True, True)
+    assert error <= 6.5
+    assert width <= 35
+    assert 0.85 <= held <= 0.95
 
 
 def test_a_nasa_cells_capacity_is_followed_with_a_model_from_anothers_first_cycles(data, tmp_path):

@@ -59,7 +59,7 @@ def _choice(datasets: dict[str, Any]) -> str:
     return table(("Data", f"`{DEFAULT}`, none / one-state / full", "Best of the rest", "Its RMSE", "Its speed"), rows)
 
 
-def write(results: dict[str, Any], bench: Bench) -> str:
+def filled_in(results: dict[str, Any], bench: Bench) -> str:
     defaults, at_25 = results["defaults"], results["at_25"]
     datasets = {name: results["architectures"][name] for name in ("lg-hg2", "calce-a123")}
     seconds = sum(taken for key, taken in bench.seconds.items() if not key.endswith("/default"))

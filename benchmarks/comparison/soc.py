@@ -17,7 +17,7 @@ from packtwin.training.architectures import ARCHITECTURES, Design, choose_design
 from packtwin.training.dataset import load_dataset
 from packtwin.training.evaluation.scenarios import Case, read_runs
 from packtwin.training.evaluation.scores import evaluate
-from packtwin.training.fit import default_steps, fit_profiles
+from packtwin.training.fit import default_steps, fit_profiles, train_profile
 from packtwin.training.learner import Recipe
 from packtwin.training.materials import Materials
 from packtwin.training.network_fit import build_network
@@ -116,7 +116,7 @@ def default_pipeline(bench: Bench, dataset: str) -> dict[str, Any]:
         if dataset not in SHIPPED and not (folder / MANIFEST).exists():
             runs = split.materials.dataset
             recipe = split.recipe(design, steps=default_steps(runs, design))
-            save_profile(fit_profiles(Materials(runs, 0, fresh=True), recipe)[0], folder)
+            save_profile(train_profile(runs, recipe), folder)
         profile = load_profile(source := SHIPPED.get(dataset, folder))
         parameters = build_network(design, torch.zeros(2, *profile.window_shape)).size()
         return split.score(source, SCORED["full"]) | {"parameters": parameters, "steps": profile.card.steps}

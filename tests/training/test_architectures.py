@@ -20,7 +20,7 @@ from packtwin.streams.outbox import Origin
 from packtwin.streams.shard import Estimation, Shard
 from packtwin.streams.topics import ESTIMATES
 from packtwin.training import fit
-from packtwin.training.architectures import ARCHITECTURES, DEFAULT, REMOVABLE, choose_design
+from packtwin.training.architectures import ARCHITECTURES, DEFAULT, choose_design, removable_parts
 from packtwin.training.learner import Learner
 from packtwin.training.network_fit import build_network, tracing_of
 from packtwin.training.networks.ensemble import Ensemble
@@ -111,9 +111,7 @@ def test_the_papers_size_is_built_and_exported(name):
     assert_export_agrees(to_onnx(network, tokens), network, tokens)
 
 
-@pytest.mark.parametrize(
-    ("name", "part"), [(name, part) for name in PUBLISHED for part in REMOVABLE if part in ARCHITECTURES[name].parts]
-)
+@pytest.mark.parametrize(("name", "part"), [(name, part) for name in PUBLISHED for part in removable_parts(name)])
 def test_a_part_that_is_left_out_is_gone(name, part):
     def built(*without):
         design = choose_design(name, without)

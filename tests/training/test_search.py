@@ -60,6 +60,12 @@ def test_the_search_improves_on_a_poor_start_and_keeps_what_was_fixed(ticking):
     assert {tried.design.settings.step_s for tried in trials} == {1.0}
 
 
+def test_the_search_ends_when_nothing_is_left_to_try(ticking, monkeypatch):
+    monkeypatch.setitem(searching.SPACE, "step_s", searching.CategoricalDistribution([1.0]))
+    assert len(searching.search(materials(), recipe("linear"), 500)) == 1
+    assert searching.monotonic() < 500
+
+
 @pytest.mark.parametrize(("budget_s", "finished"), [(0.5, 1), (15, 1), (30, 2)])
 def test_the_budget_cuts_a_trial_short_but_never_the_first(ticking, budget_s, finished):
     assert len(searching.search(materials(), recipe("cnn", given={"step_s": 1}), budget_s)) == finished

@@ -102,19 +102,19 @@ def test_the_options_reach_the_profile_and_it_replays(tmp_path, recording, cell,
     monkeypatch.setattr(materials, "FEWEST_EPISODES", 20)
     monkeypatch.setattr(materials, "VALIDATION_EPISODES", 5)
     pl.concat(fade_table(f"cell{n}", 300 + 50 * n, seed=n) for n in range(3)).write_csv(tmp_path / "sisters.csv")
-    options = "--architecture pca-transformer --without lstm --components 3 --set patch=32 --fusion one-state"
-    options += " --optimiser sgd --patience 20 --search-s 0.01 --no-augment --steps 60 --capacity-ah 2.781"
-    done = invoked(
-        "train", recording, *options.split(), "--prior", tmp_path / "sisters.csv", "--out", tmp_path / "made"
-    )
+    options = "--architecture pca-transformer --without lstm --set components=3 --set patch=32 --fusion one-state"
+    options += " --set optimiser=sgd --patience 20 --search-s 0.01 --no-augment --steps 60 --capacity-ah 2.781"
+    monkeypatch.chdir(tmp_path)
+    done = invoked("train", recording, *options.split(), "--prior", "sisters.csv", "--out", "lfp")
     assert "Best of 1" in done.stdout
-    profile = load_profile(tmp_path / "made")
+    assert "Use it as --profile ./lfp" in done.stdout
+    profile = load_profile("./lfp")
     card = profile.card
     assert (card.architecture, card.without, card.augmented) == ("pca-transformer", ["lstm"], False)
     assert card.settings.items() >= {"components": 3, "patch": 32, "optimiser": "sgd"}.items()
     assert (profile.fusion, profile.tracing.denoised, len(profile.sisters)) == ("one-state", True, 3)
 
-    using = ["--profile", tmp_path / "made", "--capacity-ah", 2.781]
+    using = ["--profile", "./lfp", "--capacity-ah", 2.781]
     invoked("replay", recording, *using, "--out", tmp_path / "out.parquet")
     replayed = pl.read_parquet(tmp_path / "out.parquet").sort("pack_id", "time")
     assert (replayed["soc"] - pl.read_parquet(recording)["soc_ref"]).abs().mean() < 0.08
@@ -130,17 +130,21 @@ def test_the_options_reach_the_profile_and_it_replays(tmp_path, recording, cell,
     [
         ("--architecture rnn", 'no architecture "rnn"'),
         ("--architecture transformer --without lstm", "Choose from: position, attention"),
-        ("--components 3", 'no setting "components"'),
-        ("--architecture pca-transformer --components 13", 'from 1 to 12, not "13"'),
+        ("--set components=3", 'no setting "components"'),
+        ("--architecture pca-transformer --set components=13", 'from 1 to 12, not "13"'),
+        ("--architecture lstm --without lstm", "Leave out --without"),
         ("--set width", "two parts"),
         ("--set width=wide", 'whole number from 2 to 1024, not "wide"'),
         ("--set heads=3", "cannot share a width of 40"),
         ("--architecture cnn --set patch=5", "must divide 128"),
-        ("--optimiser lion", 'no optimiser "lion"'),
+        ("--set optimiser=lion", 'no optimiser "lion"'),
         ("--fusion half", 'no fusion "half"'),
         ("--ensemble 25", "two temperatures or more"),
         ("--architecture lasso --patience 3", "cannot stop early"),
         ("--search-s nan", "greater than 0"),
+        ("--full-v 58.4", "voltage of one cell"),
+        ("--empty-v nan", "voltage of one cell"),
+        ("--full-v 3 --empty-v 4", "must be above --empty-v"),
     ],
 )
 def test_a_method_that_makes_no_sense_is_refused_before_training(tmp_path, recording, options, message):

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from packtwin.cli.reading import print_accounts, reads_files
+from packtwin.errors import InputError, printable
 
 if TYPE_CHECKING:
     import polars as pl
@@ -48,7 +49,6 @@ def evaluate(
     html: Annotated[Path | None, typer.Option(help="Write a report with plots to this file.")] = None,
 ) -> None:
     """Score profiles on labelled recordings: as they are, joined late, from a wrong start and with sensor faults."""
-    from packtwin.errors import InputError
     from packtwin.replay.output import check_distinct
     from packtwin.training.evaluation import scores
     from packtwin.training.evaluation.scenarios import SCENARIOS, read_runs
@@ -73,7 +73,7 @@ def evaluate(
     _print(evaluation.by())
     typer.echo(LEGEND)
     for warning in evaluation.warnings:
-        typer.echo(f"warning: {warning if warning.isprintable() else ascii(warning)}", err=True)
+        typer.echo(f"warning: {printable(warning)}", err=True)
     if json_out:
         json_out.write_text(json.dumps(evaluation.as_json(), indent=2, allow_nan=False) + "\n", encoding="utf-8")
     if html:

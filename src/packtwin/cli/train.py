@@ -18,22 +18,32 @@ from packtwin.errors import InputError
 from packtwin.training.architectures import ARCHITECTURES, DEFAULT, REMOVABLE, choose_design
 
 if TYPE_CHECKING:
+    from packtwin.estimators.fusion_choices import Fusion
     from packtwin.replay.files import ReadOptions
     from packtwin.training.dataset import Dataset
     from packtwin.training.search import Tried
+    from packtwin.twin.profile import Profile
 
 NEEDED = ("torch", "onnx", "onnxscript", "sklearn", "optuna")
 
 
-def _method(text: str, *names: str, metavar: str | None = None, default: str | bool = True) -> object:
-    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel="Method", show_default=default)
+def _method(text: str, *names: str, metavar: str | None = None) -> object:
+    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel="Method")
 
 
-def _settings(pairs: list[str], **named: object) -> dict[str, object]:
-    if wrong := [pair for pair in pairs if "=" not in pair]:
+def _settings(pairs: list[str] | None) -> dict[str, str]:
+    if wrong := [pair for pair in pairs or [] if "=" not in pair]:
         raise InputError(f"--set needs two parts, as in --set width=48, not {wrong[0]!r}.")
-    given = {name: value for name, _, value in (pair.partition("=") for pair in pairs)}
-    return given | {name: value for name, value in named.items() if value is not None}
+    return {name: value for name, _, value in (pair.partition("=") for pair in pairs or [])}
+
+
+def _fusion(given: str) -> "Fusion":
+    from packtwin.estimators.fusion_choices import FUSIONS
+
+    for name in FUSIONS:
+        if name == given:
+            return name
+    raise InputError(f'There is no fusion "{given}". Choose from: {", ".join(FUSIONS)}.')
 
 
 def _nodes_c(given: str | None) -> tuple[float, ...]:
@@ -74,6 +84,20 @@ def _show_trial(console: Console, label: str, tried: "Tried") -> None:
     console.print(f"{label}: MAE {tried.error_points:.2f} points on runs left out, with {settings}")
 
 
+def _show_result(console: Console, profile: "Profile", out: Path) -> None:
+    from packtwin.twin.profile import shipped_names
+
+    if len(profile.sisters):
+        console.print(f"Kept the fade curves of {len(profile.sisters)} sister cells.")
+    scores = profile.card.left_out_scores
+    console.print(
+        f"On runs left out, with late starts and sensor faults: RMSE {scores['rmse_points']:.2f} points, "
+        f"mean σ {scores['mean_std_points']:.2f}, {scores['within_2_std']:.0%} within 2 σ.\nWrote the profile to {out}."
+    )
+    if str(out) in shipped_names():
+        console.print(f"Use it as --profile ./{out}, because --profile {out} is the shipped one.")
+
+
 @reads_files
 def train(
     files: Annotated[list[Path], typer.Argument(help="Recordings of one cell type.")],
@@ -84,19 +108,22 @@ def train(
     steps: Annotated[
         int | None, typer.Option(min=20, help="Training steps.", show_default="7,000 to 20,000, by data and method")
     ] = None,
-    seed: Annotated[int, typer.Option(min=0, max=2**32, help="The same seed and files give the same profile.")] = 0,
+    seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="The same seed and files give the same profile.")] = 0,
     full_v: Annotated[float | None, typer.Option(help="Without soc_ref: a cell is full above this voltage.")] = None,
     empty_v: Annotated[float | None, typer.Option(help="Without soc_ref: a cell is empty below this voltage.")] = None,
     credit: Annotated[str, typer.Option(help="Whose data this is, for the profile's card.")] = "",
     prior: Annotated[Path | None, typer.Option(help="A capacity table of sister cells' lives, to keep.")] = None,
     architecture: Annotated[str, _method(f"One of {', '.join(ARCHITECTURES)}.", metavar="NAME")] = DEFAULT,
-    without: Annotated[list[str] | None, _method(f"Leave out: {', '.join(REMOVABLE)}.", metavar="PART")] = None,
-    components: Annotated[int | None, _method("Of the PCA, such as 3, 5 or 7.", default="5")] = None,
+    without: Annotated[
+        list[str] | None, _method(f"Leave out: {', '.join(REMOVABLE)}. Repeatable.", metavar="PART")
+    ] = None,
     paper_size: Annotated[bool, _method("Build it as large as its paper does, which is slow.", "--paper-size")] = False,
-    setting: Annotated[list[str] | None, _method("Such as width=48.", "--set", metavar="NAME=VALUE")] = None,
+    setting: Annotated[
+        list[str] | None,
+        _method("Such as width=48, components=3 or optimiser=sgd. Repeatable.", "--set", metavar="NAME=VALUE"),
+    ] = None,
     fusion: Annotated[str, _method("none, one-state or full.", metavar="NAME")] = "full",
     ensemble: Annotated[str | None, _method("Blend a model for each of these temperatures.", metavar="C,C,...")] = None,
-    optimiser: Annotated[str | None, _method("adam, sgd or asgd.", metavar="NAME", default="adam")] = None,
     patience: Annotated[int | None, _method("Stop early after so many of 20 checks without a gain.")] = None,
     search_s: Annotated[float | None, _method("First search for settings for so many seconds.")] = None,
     augment: Annotated[bool, _method("Also train on sensor faults and on simulated loads.")] = True,
@@ -105,20 +132,17 @@ def train(
     for option, value in (("--capacity-ah", capacity_ah), ("--patience", patience), ("--search-s", search_s)):
         if value is not None and not 0 < value < math.inf:
             raise InputError(f"{option} must be greater than 0, not {value:g}.")
-    given = _settings(setting or [], components=components, optimiser=optimiser)
-    design, nodes_c = choose_design(architecture, without or [], paper_size, given), _nodes_c(ensemble)
+    design, nodes_c = choose_design(architecture, without or [], paper_size, _settings(setting)), _nodes_c(ensemble)
     if patience and not design.descends:
         raise InputError(f"{architecture} is fitted in one go and cannot stop early. Leave out --patience.")
     if missing := [name for name in NEEDED if not find_spec(name)]:
         raise InputError(f"Training needs {', '.join(missing)}. In packtwin's folder, run: pip install '.[train]'")
-    from packtwin.estimators.fusion_choices import FUSIONS
     from packtwin.replay.files import read_capacity_table
     from packtwin.training.dataset import load_dataset
     from packtwin.twin.past import sister_curves
     from packtwin.twin.profile import save_profile
 
-    if not (fusions := [name for name in FUSIONS if name == fusion]):
-        raise InputError(f'There is no fusion "{fusion}". Choose from: {", ".join(FUSIONS)}.')
+    chosen_fusion = _fusion(fusion)
     sisters = sister_curves(read_capacity_table(prior)) if prior else None
     console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
     dataset = load_dataset(files, capacity_ah, series, full_v, empty_v, reading)
@@ -129,28 +153,14 @@ def train(
     tempfile.TemporaryFile(dir=out).close()  # Fail now, not after the training.
     _describe(console, dataset)
 
-    from packtwin.training.fit import default_steps, fit_profiles
+    from packtwin.training.fit import default_steps, train_profile
     from packtwin.training.learner import Recipe
-    from packtwin.training.materials import Materials
-    from packtwin.training.search import search
 
     recipe = Recipe(design, capacity_ah, steps or default_steps(dataset, design), seed, credit, nodes_c, patience)
     with Progress(console=console, disable=not console.is_terminal) as progress:
-        stage = partial(_stage, progress)
-        materials = Materials(dataset, seed, augment, stage=stage)
-        if search_s:
-            trials = search(materials, recipe, search_s, partial(_show_trial, console, "Trial"))
-            _show_trial(console, f"Best of {len(trials)}", trials[0])
-            recipe = replace(recipe, design=trials[0].design)
-        if architecture == DEFAULT and not nodes_c:
-            materials = Materials(dataset, seed, augment, fresh=True, stage=stage)
-        (profile,) = fit_profiles(materials, recipe, fusions, stage)
+        stage, on_trial = partial(_stage, progress), partial(_show_trial, console)
+        profile = train_profile(dataset, recipe, chosen_fusion, augment, search_s, stage, on_trial)
     if sisters is not None:
         profile = replace(profile, sisters=sisters)
-        console.print(f"Kept the fade curves of {len(sisters)} sister cells.")
     save_profile(profile, out)
-    scores = profile.card.left_out_scores
-    console.print(
-        f"On runs left out, with late starts and sensor faults: RMSE {scores['rmse_points']:.2f} points, "
-        f"mean σ {scores['mean_std_points']:.2f}, {scores['within_2_std']:.0%} within 2 σ.\nWrote the profile to {out}."
-    )
+    _show_result(console, profile, out)

@@ -129,6 +129,11 @@ class Design:
         return replace(self, settings=replace(self.settings, **settings))
 
 
+def removable_parts(name: str) -> list[str]:
+    """An architecture cannot go without the part that it is named after."""
+    return [part for part in REMOVABLE if part in ARCHITECTURES[name].parts and part != name]
+
+
 def _value(name: str, given: object) -> int | float | str:
     if name == "optimiser":
         if given not in OPTIMISER_RATES:
@@ -155,7 +160,7 @@ def choose_design(
     if name not in ARCHITECTURES:
         raise InputError(f'There is no architecture "{name}". Choose from: {", ".join(ARCHITECTURES)}.')
     architecture, given = ARCHITECTURES[name], given or {}
-    removable = [part for part in REMOVABLE if part in architecture.parts]
+    removable = removable_parts(name)
     for part in without:
         if part not in removable:
             way = f"Choose from: {', '.join(removable)}" if removable else "Leave out --without"

@@ -86,6 +86,27 @@ def _check_labels(runs: Sequence[Run], capacity_ah: float) -> None:
         )
 
 
+def _check_thresholds(full_v: float | None, empty_v: float | None) -> None:
+    low_v, high_v = CELL_VOLTAGE_V
+    for option, given_v in (("--full-v", full_v), ("--empty-v", empty_v)):
+        if given_v is not None and not low_v <= given_v <= high_v:
+            raise InputError(f"{option} is the voltage of one cell, from {low_v:g} to {high_v:g} V, not {given_v:g}.")
+    if full_v and empty_v and full_v <= empty_v:
+        raise InputError(f"--full-v must be above --empty-v, and {full_v:g} is not above {empty_v:g}.")
+
+
+def _labelled(runs: Sequence[Run], full_v: float | None, empty_v: float | None) -> tuple[list[Run], list[Run]]:
+    """The runs that have a soc_ref, and the others with derived labels. If there are the first, the rest may fail."""
+    given = [run for run in runs if not np.isnan(run.soc).all()]
+    unlabelled = [run for run in runs if np.isnan(run.soc).all()]
+    try:
+        return given, derive_labels(unlabelled, full_v, empty_v) if unlabelled else []
+    except InputError:
+        if not given:
+            raise
+        return given, []
+
+
 def load_dataset(
     paths: Sequence[Path],
     capacity_ah: float,
@@ -94,6 +115,7 @@ def load_dataset(
     empty_v: float | None = None,
     options: ReadOptions | None = None,
 ) -> Dataset:
+    _check_thresholds(full_v, empty_v)
     runs: list[Run] = []
     samples, has_temperature = 0, False
     recordings, passed_over = open_recordings(paths, options)
@@ -105,15 +127,8 @@ def load_dataset(
         has_temperature |= bool(table["temperature_c"].is_between(*TEMPERATURE_C).any())
         for pack in table.partition_by("pack_id"):
             runs += _runs_of(pack, pack["pack_id"][0], capacity_ah, series)
-    unlabelled = [run for run in runs if np.isnan(run.soc).all()]
-    runs = [run for run in runs if not np.isnan(run.soc).all()]
-    derived = []
-    try:
-        derived = derive_labels(unlabelled, full_v, empty_v) if unlabelled else []
-    except InputError:
-        if not runs:
-            raise
-    runs = [piece for run in runs + derived for piece in _stretches(run, np.isfinite(run.soc))]
+    given, derived = _labelled(runs, full_v, empty_v)
+    runs = [piece for run in given + derived for piece in _stretches(run, np.isfinite(run.soc))]
     runs = [piece for run in runs for piece in _cut(run, int(run.duration_s // LONGEST_RUN_S) + 1)]
     runs = [run for run in runs if run.duration_s >= SHORTEST_RUN_S]
     if not runs:

@@ -1,10 +1,9 @@
 """Fit a profile, from labelled runs to the card that describes it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 
-import numpy as np
-
-from packtwin.estimators.fade import CURVE
 from packtwin.estimators.fusion_choices import Fusion
 from packtwin.estimators.network import Network
 from packtwin.training.architectures import DEFAULT, Design
@@ -14,6 +13,7 @@ from packtwin.training.learner import Learner, Recipe
 from packtwin.training.marks import marks_of
 from packtwin.training.materials import Materials, Stage, quietly
 from packtwin.training.networks.export import to_onnx
+from packtwin.training.search import Tried, search
 from packtwin.twin.profile import Card, Profile
 
 TRACE_TRAINING_STEPS = 8_000
@@ -24,6 +24,26 @@ def default_steps(dataset: Dataset, design: Design) -> int:
     if design.name != DEFAULT:
         return TRACE_TRAINING_STEPS
     return min(max(sum(map(len, dataset.runs)) // 8, 7_000), 20_000)
+
+
+def train_profile(
+    dataset: Dataset,
+    recipe: Recipe,
+    fusion: Fusion = "full",
+    augmented: bool = True,
+    search_s: float | None = None,
+    stage: Stage = quietly,
+    on_trial: Callable[[str, Tried], None] = lambda label, tried: None,
+) -> Profile:
+    """What `packtwin train` does: a search for settings if there is time for one, and then one training."""
+    materials = Materials(dataset, recipe.seed, augmented, stage=stage)
+    if search_s:
+        trials = search(materials, recipe, search_s, partial(on_trial, "Trial"))
+        on_trial(f"Best of {len(trials)}", trials[0])
+        recipe = replace(recipe, design=trials[0].design)
+    if recipe.design.name == DEFAULT and not recipe.nodes_c:
+        materials = Materials(dataset, recipe.seed, augmented, fresh=True, stage=stage)
+    return fit_profiles(materials, recipe, [fusion], stage)[0]
 
 
 def fit_profiles(
@@ -46,9 +66,11 @@ def fit_profiles(
 
     cell = materials.cell("all")
     learner.learn("all", recipe.last_steps, stage("Network, all runs", learner.progress(recipe.last_steps)))
-    exported, no_sisters = to_onnx(learner.network, tokens), np.zeros(0, CURVE)
+    exported = to_onnx(learner.network, tokens)
     return [
-        Profile(cell, exported, tuning, _card(materials, recipe, learner, scores), no_sisters, learner.tracing, fusion)
+        Profile(
+            cell, exported, tuning, _card(materials, recipe, learner, scores), tracing=learner.tracing, fusion=fusion
+        )
         for fusion, (tuning, scores) in calibrations.items()
     ]
 

@@ -19,6 +19,8 @@ from packtwin.training.network_fit import DivergedError, mean_error
 TRIAL_SHARE, FEWEST_STEPS = 8, 20
 """A trial takes one step for so many of the training's."""
 RANDOM_TRIALS = 5
+MOST_REPEATS = 100
+"""After so many suggestions in a row that were all tried before, there is taken to be nothing left to try."""
 SPACE: dict[str, BaseDistribution] = {
     "step_s": CategoricalDistribution([1.0, 2.0, 4.0, 8.0]),
     "patch": CategoricalDistribution([8, 16, 32]),
@@ -65,23 +67,25 @@ def search(
     """
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     space, steps = _space(recipe.design), max(recipe.steps // TRIAL_SHARE, FEWEST_STEPS)
-    sampler = optuna.samplers.TPESampler(n_startup_trials=RANDOM_TRIALS, seed=recipe.seed % 2**32)
+    sampler = optuna.samplers.TPESampler(n_startup_trials=RANDOM_TRIALS, seed=recipe.seed)
     study = optuna.create_study(sampler=sampler)
     study.enqueue_trial({name: 1.0 if name == "rate" else recipe.design.used()[name] for name in space})
     materials.cell("kept")
     trials: list[Tried] = []
-    deadline = monotonic() + budget_s
+    deadline, repeats = monotonic() + budget_s, 0
 
     def watch_the_time() -> None:
         if trials and monotonic() > deadline:
             raise _OutOfTimeError
 
-    while not trials or (space and monotonic() < deadline):
+    while not trials or (space and repeats < MOST_REPEATS and monotonic() < deadline):
         trial = study.ask(space)
         design = _with(recipe.design, trial.params)
         if known := [tried for tried in trials if tried.design == design]:
             study.tell(trial, known[0].error_points)
+            repeats += 1
             continue
+        repeats = 0
         learner = Learner(replace(recipe, design=design, steps=steps), materials)
         try:
             learner.learn("kept", steps, watch_the_time)

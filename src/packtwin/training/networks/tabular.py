@@ -109,7 +109,7 @@ class Fitted(Estimator):
         super().__init__()
         self.summary = Summary(traces[:: 1 + len(traces) // 4096])
         rows = torch.cat([self.summary(batch) for batch in torch.split(traces, 512)]).double().numpy()
-        cut, seed = len(rows) * 4 // 5, seed % 2**32
+        cut = len(rows) * 4 // 5
         self.original = _regressor(design, seed).fit(rows[:cut], soc[:cut].numpy())
         errors = np.abs(self.original.predict(rows[cut:]) - soc[cut:].numpy())
         self.error = Trees(
