@@ -1,0 +1,39 @@
+"""The benchmark still fits the product and adds up. Nothing here judges a time."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+from speed import sizing, timed_worker
+from speed.stopwatch import Stopwatch
+from support import ROOT
+
+
+def test_a_small_run_gives_tables_and_json_from_two_working_estimators(tmp_path):
+    options = ["--only", "single", "--scale", "0.02", "--out", tmp_path / "bench.json"]
+    done = subprocess.run([sys.executable, ROOT / "benchmarks" / "bench.py", *options], capture_output=True, text=True)
+    assert "| Replay of one pack |" in done.stdout, done.stderr
+    case = json.loads((tmp_path / "bench.json").read_text())["single"]
+    assert max(case["rmse"], case["baseline"]["rmse"], case["baseline_at_stride"]["rmse"]) < 8
+    assert case["forecasts"] >= 1
+    assert min(case["stages_us"].values()) > 0
+    assert sum(case["stages_us"].values()) == pytest.approx(1e6 / case["samples_a_cpu_s"])
+
+
+def test_each_stage_of_a_worker_names_a_function_that_exists():
+    with (stopwatch := Stopwatch()).on(timed_worker.WORKER):
+        assert set(stopwatch.seconds) >= set(timed_worker.WORKER)
+
+
+@pytest.mark.parametrize(("cores", "workers"), [(0.3, 5), (0.8, 7)])
+def test_sizing_gives_no_worker_more_packs_than_were_held_or_too_much_of_a_core(cores, workers):
+    hold = {
+        "packs": 20_000,
+        "cores": {"worker": cores},
+        "worker_mb": {"idle": 400, "at_end": 700},
+        "bytes_a_pack_s": {"telemetry": 300, "checkpoints": 200},
+    }
+    size = sizing.sized(hold, 100_000)
+    assert (size["workers"], size["partitions"], size["written_mb_s"]) == (workers, 3 * workers, 50)
+    assert size["kept_gb_a_day"] == pytest.approx(2592)
