@@ -14,8 +14,9 @@ import math
 import numpy as np
 
 from packtwin.estimators import swings
-from packtwin.estimators.cell import BRANCHES, DRIVES, FIRST_BRANCH, HEAT, SATURATION_C, CellModel, voltage
+from packtwin.estimators.cell import BRANCHES, DRIVES, FIRST_BRANCH, HEAT, SATURATION_C, CellModel, current_of, voltage
 from packtwin.estimators.compiled import Floats, Record, Records, borrowing, clip, compiled
+from packtwin.estimators.reading import QUIET_C
 from packtwin.estimators.swing_fit import (
     CAPACITY,
     CAPACITY_LIMITS,
@@ -191,10 +192,10 @@ def _observe(tracker: Record, cell: CellModel, warm_c: float, foreign: bool, fin
 @compiled
 def _take_rest(tracker: Record, tick: Record) -> None:
     """A small current that has long been steady is the sensor's offset, or a standby load."""
-    current_c = tick.drives[0] + tick.drives[1]
+    current_c = current_of(tick.drives)
     steady = abs(current_c) < 0.002 or (abs(current_c - tick.drives[FIRST_BRANCH + 3]) < 0.001 and tick.age_s > 600.0)
     variance, target = tracker.covariance[OFFSET, OFFSET], 0.0015**2 + (0.3 * current_c) ** 2
-    if steady and abs(current_c) < 0.035 and tick.current_spread_c < 0.01 and variance > 1.2 * target:
+    if steady and abs(current_c) < QUIET_C and tick.current_spread_c < 0.01 and variance > 1.2 * target:
         slopes = np.zeros(LASTING)
         slopes[OFFSET] = 1.0
         noise_variance = target * variance / (variance - target)
@@ -216,7 +217,7 @@ def _restate(tick: Record, gain: float) -> None:
 @borrowing
 def _worth_a_look(tracker: Record, cell: CellModel, tick: Record) -> bool:
     """The load has just ended, or the pack is about to be empty."""
-    current_c = tick.drives[0] + tick.drives[1]
+    current_c = current_of(tick.drives)
     working = abs(current_c) > 0.3 * abs(tick.drives[FIRST_BRANCH + 3]) + 0.02
     ended, tracker.working = tracker.working and not working, working
     if not swings.is_wide(tracker.swing):
@@ -248,7 +249,7 @@ def track_capacity(
                 _observe(tracker, cell, warm_c, foreign, True, tracked)
             swings.turn(swing)
         if tick.restart:
-            swing.count, swing.first_current_c = 0, (tick.drives[0] + tick.drives[1]) / tracker.capacity
+            swing.count, swing.first_current_c = 0, current_of(tick.drives) / tracker.capacity
         if not math.isnan(tick.voltage_v):
             _take_rest(tracker, tick)
         gain = 1.0 / tracker.capacity

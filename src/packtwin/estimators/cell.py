@@ -34,7 +34,9 @@ HEAT = RESISTANCES
 DRIVES = RESISTANCES + 1
 """Charging current, discharging current, each branch, the saturated drives, and last the heat."""
 QUICK_BRANCHES = 3
-QUICK = np.array([True] * FIRST_BRANCH + [k < QUICK_BRANCHES for k in (*range(BRANCHES), *range(-1, BRANCHES - 1))])
+IS_QUICK = np.array([True] * FIRST_BRANCH + [k < QUICK_BRANCHES for k in (*range(BRANCHES), *range(-1, BRANCHES - 1))])
+UNTRIED_SHARE = 0.6
+"""The error to allow for under a load that no recording held, as a share of the excess."""
 
 SOC_LOW, SOC_STEP, SOC_NODES = -0.1, 0.005, 241
 TEMPERATURE_STEP_C = 5.0
@@ -52,6 +54,11 @@ class CellModel(NamedTuple):
     temperature_low_c: float
     hysteresis_width: float
     sustained_c: Floats  # (2, 2): the least and the most current that the recordings held in each slow branch
+
+
+@borrowing
+def current_of(drives: Floats) -> float:
+    return float(drives[0] + drives[1])
 
 
 def soc_grid() -> Floats:
@@ -130,7 +137,7 @@ def voltage_parts(
     quick_v = slow_v = 0.0
     for j in range(RESISTANCES):
         drop_v = drives[j] * _blend(cell.resistance_v, row, up, node, right, j)
-        if QUICK[j]:
+        if IS_QUICK[j]:
             quick_v += drop_v
         else:
             slow_v += drop_v
@@ -181,7 +188,7 @@ def take_off_untried(cell: CellModel, drives: Floats, share: float) -> bool:
 def untried_error(cell: CellModel, soc: float, temperature_c: float, drives: Floats, hysteresis: float) -> float:
     """The model's further error under a load that is held for longer than in any recording."""
     lessened = drives.copy()
-    if not take_off_untried(cell, lessened, 0.6):
+    if not take_off_untried(cell, lessened, UNTRIED_SHARE):
         return 0.0
     as_modelled_v = voltage(cell, soc, temperature_c, drives, hysteresis, 1.0)
     return abs(as_modelled_v - voltage(cell, soc, temperature_c, lessened, hysteresis, 1.0))

@@ -92,7 +92,7 @@ def estimate_samples(
     smooth: Records,
     progress: Records,
     ticks: Records,
-    trackeds: Records,
+    capacities: Records,
     readings: Records,
     beliefs: Records,
     judgements: Records,
@@ -104,7 +104,7 @@ def estimate_samples(
         latest, tick = latests[since.pack], since.tick
         _take_sample(latest, smooth[i])
         if tick >= 0:
-            _take_tick(latest, ticks[tick], trackeds[tick], readings[tick], beliefs[tick], judgements[tick])
+            _take_tick(latest, ticks[tick], capacities[tick], readings[tick], beliefs[tick], judgements[tick])
         moved = latest.gain * (since.charge - latest.offset_c * since.counted_s / 3600.0)
         latest.soc = clip(latest.tick_soc + moved, 0.0, 1.0)
         variance = math.inf if latest.faults & INVERTED else latest.tick_std**2 + since.charge_variance

@@ -42,6 +42,7 @@ STATES = SLOW + BRANCHES - FIRST_SLOW
 
 UNKNOWN_STD = 0.3
 """Of an SOC that could be anywhere."""
+NETWORK_STD_KEPT = 0.6
 STD_FLOOR = 0.002
 OFFSET_STD_C, OFFSET_WALK_C = 0.016, 0.0005
 GAIN_STD, GAIN_WALK = 0.05, 0.001
@@ -295,7 +296,7 @@ def fuse(
             belief.failed, belief.residual_v = 1, 0.0
         belief.soc, belief.offset_c, belief.gain = state.mean[SOC], state.mean[OFFSET], state.mean[GAIN]
         # Both measurements come from the same sensors, so the filter cannot be far surer than the network.
-        std = math.sqrt(state.root[SOC, SOC] ** 2 + (0.6 * state.network_std) ** 2 + STD_FLOOR**2)
+        std = math.sqrt(state.root[SOC, SOC] ** 2 + (NETWORK_STD_KEPT * state.network_std) ** 2 + STD_FLOOR**2)
         belief.soc_std = tuning.std_scale * std
         belief.network_soc, belief.offset_std_c = (
             state.network_soc,

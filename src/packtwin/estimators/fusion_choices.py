@@ -19,13 +19,23 @@ import numpy as np
 from packtwin.estimators import srukf
 from packtwin.estimators.cell import CellModel, voltage
 from packtwin.estimators.compiled import Floats, Record, Records, clip, compiled
-from packtwin.estimators.fusion import BELIEF, OFFSET_STD_C, SOC, STD_FLOOR, UNKNOWN_STD, Tuning, begin, fuse
+from packtwin.estimators.fusion import (
+    BELIEF,
+    NETWORK_STD_KEPT,
+    OFFSET_STD_C,
+    SOC,
+    STD_FLOOR,
+    UNKNOWN_STD,
+    Tuning,
+    begin,
+    fuse,
+)
 
 Fusion = Literal["none", "one-state", "full"]
 
 WALK = 0.006
 """In an hour, times `Tuning.count_noise`. It stands in for the offset and the wrong capacity."""
-LASTING = 4.0
+AS_WHITE_NOISE = 4.0
 """The network's errors last for many ticks, so as white noise they count as this much larger."""
 
 
@@ -42,7 +52,7 @@ def _filter(state: Record, tuning: Tuning, tick: Record, soc: float, std: float,
             mean[0], root[0, 0] = soc, std
         else:
             points = srukf.sigma_points(mean, root)
-            white = LASTING * tuning.network_white * std
+            white = AS_WHITE_NOISE * tuning.network_white * std
             sound = sound and srukf.update(mean, root, points, points[:, 0].copy(), soc, white)
     state.mean[SOC], state.root[SOC, SOC] = clip(mean[0], -0.02, 1.02), root[0, 0]
     return sound and math.isfinite(mean[0] + root[0, 0])
@@ -65,7 +75,7 @@ def _fuse_simply(
         belief.soc, belief.network_soc = state.mean[SOC], state.network_soc
         belief.gain, belief.offset_std_c = 1.0, OFFSET_STD_C
         # A filter that takes lasting errors for white noise grows far too sure, so the network's σ stays in the band.
-        lasting, apart = (0.0, 0.0) if alone else (0.6 * state.network_std, state.disagreement)
+        lasting, apart = (0.0, 0.0) if alone else (NETWORK_STD_KEPT * state.network_std, state.disagreement)
         if answered and not alone:
             # While the two stay apart, either may be the one that is wrong.
             share = -math.expm1(-tick.elapsed_s / 120.0) if tick.elapsed_s else 1.0

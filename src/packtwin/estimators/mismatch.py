@@ -3,7 +3,7 @@
 Three kinds of evidence show that it does not. Each is scaled so that 1 is the limit:
 
 - RANGE: the voltage lies outside all that the cell can give.
-- CURVE: the voltage stays far from the model at the fused SOC, or moves unlike the counted charge.
+- OFF_CURVE: the voltage stays far from the model at the fused SOC, or moves unlike the counted charge.
 - RESISTANCE: the voltage answers a load step several times too much or too little.
 
 Two cells of one chemistry can answer a load alike for an hour and still differ by ten points of SOC, so the
@@ -19,7 +19,7 @@ import numpy as np
 from packtwin.estimators.cell import DRIVES, CellModel, untried_error, voltage
 from packtwin.estimators.compiled import Floats, Record, Records, borrowing, clip, compiled
 
-FITS, UNPROVEN, RANGE, CURVE, RESISTANCE = range(5)
+FITS, UNPROVEN, RANGE, OFF_CURVE, RESISTANCE = range(5)
 VERDICTS = ("fits", "unproven", "voltage_range", "voltage_curve", "resistance")
 
 SIZE_LIMITS = (0.6, 1.35)
@@ -123,7 +123,7 @@ def _weigh(
 
 @compiled
 def _decide(judge: Record, moved: float, foreign_size: bool, judgement: Record) -> None:
-    worst = CURVE - RANGE if judge.stuck else int(np.argmax(judge.evidence))
+    worst = OFF_CURVE - RANGE if judge.stuck else int(np.argmax(judge.evidence))
     strength = 3.0 if judge.stuck else judge.evidence[worst]
     if strength > (0.7 if judge.verdict >= RANGE else 1.0):
         judge.verdict = RANGE if judge.evidence[0] > 0.7 else RANGE + worst

@@ -24,7 +24,7 @@ from packtwin.estimators.compiled import Floats, Record, Records, borrowing, com
 from packtwin.estimators.fade import fade_at
 
 PARTICLES, FEWEST_PARTICLES = 500, 200
-CURVE, LOG_SPAN, FIRST, SECOND, AGE, LEVEL, PASSING, SQUARES, LIKELIHOOD = range(9)
+CURVE_NUMBER, LOG_SPAN, FIRST, SECOND, AGE, LEVEL, PASSING, SQUARES, LIKELIHOOD = range(9)
 
 NOISE, NOISE_FREEDOM = 0.0021, 1.1
 """The prior on the noise's size, as a share of capacity, and its weight in points."""
@@ -76,7 +76,7 @@ def _shape(curve: Record, particle: Floats, age_spread: float) -> tuple[float, f
 @borrowing
 def _weigh(curves: Records, track: Track, particle: Floats, start: int, end: int) -> None:
     """Take in these points of the history."""
-    curve = curves[int(particle[CURVE])]
+    curve = curves[int(particle[CURVE_NUMBER])]
     pace, age, first, second = _shape(curve, particle, track.age_spread)
     if not start:
         particle[LEVEL] = particle[PASSING] = particle[SQUARES] = 0.0
@@ -93,7 +93,7 @@ def _weigh(curves: Records, track: Track, particle: Floats, start: int, end: int
 @borrowing
 def _log_prior(curves: Records, particle: Floats) -> float:
     """Student's t for the span. All curves of a family are equally likely."""
-    curve = curves[int(particle[CURVE])]
+    curve = curves[int(particle[CURVE_NUMBER])]
     off = (particle[LOG_SPAN] - math.log(curve.span_cycles)) / curve.span_spread
     others = particle[FIRST] ** 2 + particle[SECOND] ** 2 + particle[AGE] ** 2
     return float(-3.0 * math.log1p(off**2 / 5.0) - math.log(curve.span_spread) - others / 2)
@@ -120,7 +120,7 @@ def _rejuvenate(curves: Records, track: Track, particles: Floats, end: int, rng:
         reach = 0.6 * rng.random()
         for j in range(LOG_SPAN, LEVEL):
             moved[j] = particle[j] + reach * (one[j] - other[j]) + 0.04 * (rng.random() - 0.5)
-        moved[CURVE] = int(rng.random() * len(curves)) if rng.random() < 0.3 else particle[CURVE]
+        moved[CURVE_NUMBER] = int(rng.random() * len(curves)) if rng.random() < 0.3 else particle[CURVE_NUMBER]
         _weigh(curves, track, moved, 0, end)
         gain = moved[LIKELIHOOD] - particle[LIKELIHOOD] + _log_prior(curves, moved) - _log_prior(curves, particle)
         if math.log(rng.random()) < gain:
@@ -137,8 +137,8 @@ def _filter(curves: Records, track: Track, draws: Floats, rng: np.random.Generat
     count, points = len(draws), len(track.cycles)
     particles, evidence = np.zeros((count, LIKELIHOOD + 1)), 0.0
     for i in range(count):
-        particles[i, CURVE] = int((i + 0.5) / count * len(curves))
-        curve = curves[int(particles[i, CURVE])]
+        particles[i, CURVE_NUMBER] = int((i + 0.5) / count * len(curves))
+        curve = curves[int(particles[i, CURVE_NUMBER])]
         particles[i, LOG_SPAN] = math.log(curve.span_cycles) + curve.span_spread * draws[i, 0]
         particles[i, FIRST], particles[i, SECOND], particles[i, AGE] = draws[i, 1], draws[i, 2], draws[i, 3]
     log_weights, weights = np.zeros(count), np.empty(count)
@@ -177,7 +177,7 @@ def _futures(
     """
     futures = np.empty((len(particles), len(ahead) + 1))
     for i in range(len(particles)):
-        particle, curve = particles[i], curves[int(particles[i, CURVE])]
+        particle, curve = particles[i], curves[int(particles[i, CURVE_NUMBER])]
         pace, age, first, second = _shape(curve, particle, track.age_spread)
         found = math.sqrt((track.freedom + particle[SQUARES]) / (track.freedom + len(track.cycles)))
         x, pace = age + pace * now, pace * shocks[i, 1]
@@ -220,7 +220,7 @@ def _posterior(families: Sequence[Records], track: Track, rng: np.random.Generat
         particles, evidence = _filter(
             curves, track, np.column_stack([rng.standard_t(5, count), rng.standard_normal((count, 3))]), rng
         )
-        particles[:, CURVE] += first
+        particles[:, CURVE_NUMBER] += first
         clouds.append(particles)
         odds.append(np.full(count, evidence + math.log(share / count)))
         first += len(curves)
@@ -246,7 +246,7 @@ def forecast(
     track = Track(cycles, capacity, _gains(cycles, precision, noise), NOISE_FREEDOM + 1000 * doubt, age_spread)
     curves, particles = np.concatenate(families), _posterior(families, track, rng)
 
-    spread = curves["pace_spread"][particles[:, CURVE].astype(int)]
+    spread = curves["pace_spread"][particles[:, CURVE_NUMBER].astype(int)]
     shocks = np.column_stack([noise * rng.standard_normal(PARTICLES), np.exp(spread * rng.standard_normal(PARTICLES))])
     ranks = (PERCENTILES * PARTICLES).astype(int)
     left = np.sort(_futures(curves, track, particles, shocks, now, np.empty(0), end_of_life)[:, 0])[ranks]

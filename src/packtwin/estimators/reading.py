@@ -19,6 +19,7 @@ from packtwin.estimators.cell import (
     SOC_LOW,
     TAU_S,
     CellModel,
+    current_of,
     model_error,
     shift_drives,
     untried_error,
@@ -127,7 +128,7 @@ def _follow_resistance(reader: Record, cell: CellModel, tick: Record) -> None:
 
 @compiled
 def _follow_quiet(reader: Record, tick: Record, reading: Record) -> None:
-    current_c = tick.drives[0] + tick.drives[1]
+    current_c = current_of(tick.drives)
     steady = abs(current_c - tick.drives[FIRST_BRANCH + 1]) < 0.005 and tick.current_spread_c < 0.01
     if steady and abs(current_c) < QUIET_C:
         reader.quiet_s += tick.counted_s
@@ -200,7 +201,7 @@ def read_ticks(readers: Records, cell: CellModel, ticks: Records) -> Records:
         reader.ratio_std = min(math.hypot(reader.ratio_std, RATIO_WALK * math.sqrt(tick.elapsed_s / 3600.0)), RATIO_STD)
         reading.soc = math.nan
         if not math.isnan(tick.voltage_v):
-            step_c = tick.drives[0] + tick.drives[1] - reader.drives[0] - reader.drives[1]
+            step_c = current_of(tick.drives) - current_of(reader.drives)
             if reader.has_last and abs(step_c) > LEAST_STEP_C and tick.age_s > 2 * TAU_S[1]:
                 _follow_resistance(reader, cell, tick)
             _follow_quiet(reader, tick, reading)

@@ -23,7 +23,9 @@ from packtwin.estimators.cell import (
     DRIVES,
     FIRST_BRANCH,
     TAU_S,
+    UNTRIED_SHARE,
     CellModel,
+    current_of,
     model_error,
     shift_drives,
     take_off_untried,
@@ -148,7 +150,7 @@ def _anchor(cell: CellModel, swing: Record, index: int, at: Floats, empty_v: flo
     Full and empty are what capacity is measured between, so they hold however age has bent the curve.
     """
     knot = swing.knots[index]
-    current_c = knot.drives[0] + knot.drives[1]
+    current_c = current_of(knot.drives)
     if index == BOTTOM and current_c < 0.0 and knot.voltage_v < empty_v:
         low, high = -0.05, 0.1
     elif index == RESTED_TOP and abs(current_c) < 0.06:
@@ -159,7 +161,7 @@ def _anchor(cell: CellModel, swing: Record, index: int, at: Floats, empty_v: flo
     soc = _soc_of_new_cell(cell, knot, drives, low, high)
     if index == RESTED_TOP:
         return min(soc, 1.0), (ANCHOR_STD + 0.4 * max(1.0 - soc, 0.0)) * (soc > low)
-    take_off_untried(cell, drives, 0.6)
+    take_off_untried(cell, drives, UNTRIED_SHARE)
     untried = abs(soc - _soc_of_new_cell(cell, knot, drives, low, high))
     return max(soc, 0.0), (ANCHOR_STD + 0.2 * max(soc, 0.0) + untried) * (soc < high - 0.001)
 

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from packtwin.estimators.cell import DRIVES, FIRST_BRANCH
+from packtwin.estimators.cell import DRIVES, FIRST_BRANCH, current_of
 from packtwin.estimators.compiled import Record, compiled
 
 TOP, RESTED_TOP, BOTTOM, RESTED_BOTTOM, INNER = range(5)
@@ -51,7 +51,7 @@ SWING = np.dtype(
 
 @compiled
 def _load_c(tick: Record) -> float:
-    return float(abs(tick.drives[0] + tick.drives[1]) + abs(tick.drives[FIRST_BRANCH + 2]))
+    return float(abs(current_of(tick.drives)) + abs(tick.drives[FIRST_BRANCH + 2]))
 
 
 @compiled

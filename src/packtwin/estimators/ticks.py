@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from packtwin.estimators.cell import BRANCHES, DRIVES, LAGS, fill_drives, move_hysteresis, relax
+from packtwin.estimators.cell import BRANCHES, DRIVES, LAGS, current_of, fill_drives, move_hysteresis, relax
 from packtwin.estimators.compiled import Floats, Record, Records, borrowing, compiled
 from packtwin.estimators.samples import GAP_S
 
@@ -153,7 +153,7 @@ def _close(counter: Record, tick: Record) -> None:
     tick.voltage_v = counter.voltage_sum / weight if counter.weight else math.nan
     for j in range(DRIVES):
         tick.drives[j] = counter.drive_sums[j] / weight
-    tick.current_spread_c = math.sqrt(max(counter.square_sum / weight - (tick.drives[0] + tick.drives[1]) ** 2, 0.0))
+    tick.current_spread_c = math.sqrt(max(counter.square_sum / weight - current_of(tick.drives) ** 2, 0.0))
     tick.charge_since_mean = counter.charge - counter.charge_sum / weight
     tick.time_s, tick.temperature_c = counter.time_s, counter.temperature_c
     tick.has_temperature = counter.time_s <= counter.temperature_until_s

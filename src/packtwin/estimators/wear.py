@@ -70,7 +70,7 @@ def _book(wear: Record, soc: float, current_c: float, voltage_v: float, hours: f
 
 
 @compiled
-def _follow_resistance(wear: Record, tick: Record, reading: Record, tracked: Record, soc: float) -> None:
+def _average_resistance(wear: Record, tick: Record, reading: Record, tracked: Record, soc: float) -> None:
     if reading.ratio_std < RATIO_SETTLED and 15.0 <= tick.temperature_c <= 40.0 and 0.2 < soc < 0.9:
         cycles = abs(tick.charge) / 2 + 1e-9
         wear.resistance_cycles += cycles
@@ -96,7 +96,7 @@ def count_wear(
     progress: Records,
     ticks: Records,
     readings: Records,
-    trackeds: Records,
+    capacities: Records,
     estimates: Records,
 ) -> tuple[Records, Records]:
     """The samples at which a health report is due, by their index, and the pack's wear at each."""
@@ -129,9 +129,9 @@ def count_wear(
         wear.time_s, wear.stamp_s, wear.clock_steps = sample.time_s, sample.stamp_s, sample.clock_steps
         wear.current_c, wear.voltage_v = current_c, voltage_v
         if tick >= 0:
-            tracked = trackeds[tick]
+            tracked = capacities[tick]
             wear.capacity, wear.capacity_std, wear.measured = estimate.capacity, estimate.capacity_std, tracked.measured
-            _follow_resistance(wear, ticks[tick], readings[tick], tracked, estimate.soc)
+            _average_resistance(wear, ticks[tick], readings[tick], tracked, estimate.soc)
             if tracked.observed and tracked.measured and estimate.trusted:
                 _keep_observation(wear, tracked, rule.phase)
             if sample.time_s >= wear.due_s:

@@ -14,7 +14,7 @@ import math
 
 import numpy as np
 
-from packtwin.estimators.cell import HEAT
+from packtwin.estimators.cell import HEAT, current_of
 from packtwin.estimators.compiled import Floats, Record, Records, Singles, borrowing, clip, compiled
 
 SPANS_S = np.array([8.0, 40.0, 150.0, 500.0, 1500.0, 5000.0, 20000.0])
@@ -57,7 +57,7 @@ def _age(window: Record, k: int, tick: Record, keep: float) -> None:
 @borrowing
 def _values(tick: Record, reading: Record, by_time: Floats, by_precision: Floats) -> None:
     by_time[VOLTAGE], by_time[SLOW_VOLTAGE] = tick.voltage_v, reading.slow_v
-    by_time[CURRENT], by_time[SQUARE_CURRENT] = tick.drives[0] + tick.drives[1], tick.drives[HEAT]
+    by_time[CURRENT], by_time[SQUARE_CURRENT] = current_of(tick.drives), tick.drives[HEAT]
     by_time[TEMPERATURE], by_time[HYSTERESIS] = tick.temperature_c, tick.hysteresis
     by_time[MOVED], by_time[PLAIN_SOC] = tick.charge_since_mean, reading.soc - tick.charge_since_mean
     soc_per_volt = reading.soc_per_volt
@@ -114,7 +114,7 @@ def slide_windows(windows: Records, ticks: Records, readings: Records) -> Single
         if math.isnan(reading.soc):
             continue
         if not window.filled[-1]:
-            window.first_current_c, window.first_soc = tick.drives[0] + tick.drives[1], reading.soc
+            window.first_current_c, window.first_soc = current_of(tick.drives), reading.soc
         _values(tick, reading, by_time, by_precision)
         for k in range(TOKENS):
             share = -math.expm1(-(4.0 if tick.restart else tick.elapsed_s) / SPANS_S[k])
