@@ -22,9 +22,14 @@ def label_errors(dataset, truth):
 def test_labels_are_derived_despite_an_offset_and_a_wrong_capacity(tmp_path, profile, declared_ah):
     truth = simulated(CYCLES, profile=profile, soc=0.4, period_s=10.0)
     dataset = load(tmp_path, truth.drop("soc_ref").with_columns(pl.col("current_a") + 0.005), declared_ah)
-    assert dataset.labels_derived
+    assert (dataset.labels_derived, dataset.capacity_assumed) == (True, False)
     assert dataset.labelled_share > 0.99
     assert np.abs(label_errors(dataset, truth)).mean() < 0.015
+
+
+def test_labels_that_rest_on_the_declared_capacity_say_so(tmp_path):
+    shallow = np.tile(np.repeat([0.5, 0, -0.5, 0], [1200, 200, 350, 200]), 3)
+    assert load(tmp_path, simulated(shallow, soc=0.4, period_s=10.0).drop("soc_ref")).capacity_assumed
 
 
 def test_nothing_is_labelled_across_a_gap(tmp_path):

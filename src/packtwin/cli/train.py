@@ -63,6 +63,11 @@ def _describe(console: Console, dataset: "Dataset") -> None:
     console.print(
         f"Labelled {dataset.labelled_share:.1%} of {dataset.samples:,} samples, {source}, in {len(dataset.runs)} runs."
     )
+    if dataset.capacity_assumed:
+        console.print(
+            "Warning: no recording runs from full to empty, so the labels take --capacity-ah as the packs' present "
+            "capacity. If it is not, the profile learns that error, and no score or error bar will show it."
+        )
     if not dataset.has_temperature:
         console.print("The recordings have no temperature, so they are taken to be at 25 °C.")
 

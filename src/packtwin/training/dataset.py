@@ -13,7 +13,7 @@ from packtwin.estimators.samples import GAP_S
 from packtwin.estimators.screening import CELL_VOLTAGE_V, LARGEST_CURRENT_C, TEMPERATURE_C
 from packtwin.estimators.ticks import ASSUMED_TEMPERATURE_C
 from packtwin.replay.files import Account, ReadOptions, open_recordings
-from packtwin.training.labels import derive_labels
+from packtwin.training.labels import Derived, derive_labels
 from packtwin.training.runs import Run, counted_charge
 
 SHORTEST_RUN_S, FEWEST_SAMPLES = 600.0, 20
@@ -31,6 +31,7 @@ class Dataset:
     accounts: list[Account] = field(default_factory=list)
     passed_over: list[str] = field(default_factory=list)
     """Why files in the folders were not used."""
+    capacity_assumed: bool = False
 
     @property
     def labelled_share(self) -> float:
@@ -95,16 +96,16 @@ def _check_thresholds(full_v: float | None, empty_v: float | None) -> None:
         raise InputError(f"--full-v must be above --empty-v, and {full_v:g} is not above {empty_v:g}.")
 
 
-def _labelled(runs: Sequence[Run], full_v: float | None, empty_v: float | None) -> tuple[list[Run], list[Run]]:
+def _labelled(runs: Sequence[Run], full_v: float | None, empty_v: float | None) -> tuple[list[Run], Derived]:
     """The runs that have a soc_ref, and the others with derived labels. If there are the first, the rest may fail."""
     given = [run for run in runs if not np.isnan(run.soc).all()]
     unlabelled = [run for run in runs if np.isnan(run.soc).all()]
     try:
-        return given, derive_labels(unlabelled, full_v, empty_v) if unlabelled else []
+        return given, derive_labels(unlabelled, full_v, empty_v) if unlabelled else Derived([], False)
     except InputError:
         if not given:
             raise
-        return given, []
+        return given, Derived([], False)
 
 
 def load_dataset(
@@ -127,7 +128,7 @@ def load_dataset(
         has_temperature |= bool(table["temperature_c"].is_between(*TEMPERATURE_C).any())
         for pack in table.partition_by("pack_id"):
             runs += _runs_of(pack, pack["pack_id"][0], capacity_ah, series)
-    given, derived = _labelled(runs, full_v, empty_v)
+    given, (derived, capacity_assumed) = _labelled(runs, full_v, empty_v)
     runs = [piece for run in given + derived for piece in _stretches(run, np.isfinite(run.soc))]
     runs = [piece for run in runs for piece in _cut(run, int(run.duration_s // LONGEST_RUN_S) + 1)]
     runs = [run for run in runs if run.duration_s >= SHORTEST_RUN_S]
@@ -137,9 +138,8 @@ def load_dataset(
             f"over {GAP_S / 60:.0f} minutes. Check that time is in seconds and current in amperes."
         )
     _check_labels(runs, capacity_ah)
-    return Dataset(
-        runs, samples, bool(derived), has_temperature, [recording.account for recording in recordings], passed_over
-    )
+    accounts = [recording.account for recording in recordings]
+    return Dataset(runs, samples, bool(derived), has_temperature, accounts, passed_over, capacity_assumed)
 
 
 def _cut(run: Run, pieces: int) -> list[Run]:

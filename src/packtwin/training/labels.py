@@ -13,6 +13,7 @@ Nothing is labelled across a gap, more than two days from a known point, or wher
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
@@ -89,8 +90,14 @@ def _count_from(run: Run, charge: Floats, anchors: Ints, level: float) -> Floats
     return soc
 
 
-def derive_labels(runs: Sequence[Run], full_v: float | None = None, empty_v: float | None = None) -> list[Run]:
-    """The runs with SOC filled in where it can be known, and current as a rate of the capacity found."""
+class Derived(NamedTuple):
+    runs: list[Run]
+    """With SOC filled in where it can be known, and current as a rate of the capacity found."""
+    capacity_assumed: bool
+    """No run went from full to empty, so the labels rest on the declared capacity."""
+
+
+def derive_labels(runs: Sequence[Run], full_v: float | None = None, empty_v: float | None = None) -> Derived:
     usual_full_v, usual_empty_v = _thresholds(runs)
     full_v, empty_v = full_v or usual_full_v, empty_v or usual_empty_v
     points = [_points(run, full_v, empty_v) for run in runs]
@@ -117,4 +124,4 @@ def derive_labels(runs: Sequence[Run], full_v: float | None = None, empty_v: flo
             f"current it is never full (above {full_v:.2f} V) or empty (below {empty_v:.2f} V). Add a recording with "
             "a full charge, add a soc_ref column, or pass --full-v and --empty-v."
         )
-    return labelled
+    return Derived(labelled, not any(swings.values()))
