@@ -7,6 +7,7 @@ from packtwin import Fleet, InputError
 from packtwin.estimators import fusion
 from packtwin.twin.profile import load_profile
 from packtwin.twin.state import State
+from packtwin.twin.telemetry import as_telemetry
 
 
 def covered(estimates):
@@ -139,6 +140,25 @@ def test_messages_with_iso_times_are_a_table_too():
     fleet = new_fleet()
     assert fleet.step([message, {**message, "pack_id": None}])["time"][0].timestamp() == START_S
     assert fleet.counts()["no_pack_id"] == 1
+
+
+def test_the_first_messages_of_a_list_do_not_decide_its_types():
+    messages = [{"pack_id": "a", "time": second, "voltage_v": 3.7, "current_a": 0} for second in range(150)]
+    messages[-1] |= {"current_a": -1.9, "bms_soc": 0.5}
+    table = as_telemetry(messages)
+    assert (table["current_a"][-1], table["bms_soc"][-1]) == (-1.9, 0.5)
+
+
+def test_no_messages_give_no_estimates_and_one_id_needs_no_list():
+    fleet = new_fleet()
+    assert fleet.step([]).columns == fleet.step(simulated([0.0], "ab")).columns
+    assert list(fleet.twins("ab")) == list(fleet.save("ab")) == ["ab"]
+
+
+@pytest.mark.parametrize(("given", "named"), [("past.csv", "past is the path 'past.csv'"), (7, "past cannot be read")])
+def test_what_is_no_table_is_named(given, named):
+    with pytest.raises(InputError, match=named):
+        Fleet(uniform(), past=given)
 
 
 def test_a_missing_column_is_named():

@@ -5,7 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -30,7 +30,7 @@ from packtwin.twin.twin import Twin
 
 @dataclass(frozen=True)
 class ReplaySummary:
-    twins: dict[str, Twin]
+    twins: dict[str, Twin] = field(repr=False)
     """Of the packs that had a sample accepted."""
     counts: dict[str, int]
     """As `Fleet.counts`, for this replay alone, and `malformed_row`."""
@@ -43,7 +43,7 @@ class ReplaySummary:
     rmse_points: float | None
     within_2_std: float | None
     """These two are against `soc_ref`, where the recordings have it."""
-    accounts: list[Account]
+    accounts: list[Account] = field(repr=False)
     """What was understood of each file."""
     passed_over: list[str]
     """Why files in the folders were not played."""

@@ -34,7 +34,7 @@ def set_up_logging() -> None:
     logging.basicConfig(format="%(asctime)sZ %(levelname)s %(message)s", datefmt="%Y-%m-%dT%H:%M:%S", level=100)
     logging.Formatter.converter = time.gmtime
     log.setLevel(logging.INFO)
-    if os.environ.get("PACKTWIN_CLIENT_LOGS"):
+    if os.environ.get("PACKTWIN_CLIENT_LOGS", "") not in ("", "0"):
         logging.getLogger().setLevel(logging.INFO)
 
 

@@ -7,7 +7,6 @@ from itertools import repeat
 from typing import Any, Self
 
 import numpy as np
-import polars as pl
 
 from packtwin.errors import InputError
 from packtwin.estimators.compiled import Ints, Records
@@ -17,7 +16,7 @@ from packtwin.estimators.ticks import STRIDE_S
 from packtwin.twin.group import Group, Stepped
 from packtwin.twin.past import Tests, sister_curves, tests_by_pack
 from packtwin.twin.settings import FleetSettings
-from packtwin.twin.telemetry import Batch
+from packtwin.twin.telemetry import Batch, as_frame
 
 CHUNK_ROWS = 4096
 """A larger batch is taken in pieces, so that what one stage hands to the next stays in the processor's cache."""
@@ -48,8 +47,8 @@ class Recipe:
         low_s, high_s = STRIDE_LIMITS_S
         if not low_s <= stride_s <= high_s:
             raise InputError(f"The stride must be {low_s:g} to {high_s:g} s, not {stride_s:g}.")
-        sisters = None if prior is None else sister_curves(pl.DataFrame(prior))
-        tests = {} if past is None else tests_by_pack(pl.DataFrame(past))
+        sisters = None if prior is None else sister_curves(as_frame(prior, "prior"))
+        tests = {} if past is None else tests_by_pack(as_frame(past, "past"))
         return cls(settings, float(stride_s), sisters, tests, feedback)
 
 
@@ -100,7 +99,8 @@ class Roster:
 
     def heard(self, pack_ids: Iterable[str] | None) -> Iterator[tuple[str, Group, int]]:
         """Those of the packs, or of all packs, that have an accepted sample."""
-        for pack_id in self._places if pack_ids is None else pack_ids:
+        wanted = [pack_ids] if isinstance(pack_ids, str) else pack_ids
+        for pack_id in self._places if wanted is None else wanted:
             if pack_id in self._places:
                 group, row = self._group_and_row(self._places[pack_id])
                 if group.state.clocks["accepted"][row]:

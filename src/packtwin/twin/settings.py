@@ -16,7 +16,7 @@ from packtwin.errors import InputError, describe_mistakes
 from packtwin.estimators.compiled import Records
 from packtwin.estimators.mismatch import SIZE_LIMITS
 from packtwin.twin.profile import Profile, load_profile, shipped_names
-from packtwin.twin.thresholds import Limits, Table, Thresholds, Warranty, compile_rules
+from packtwin.twin.thresholds import Limits, Table, Thresholds, Warranty, check_ordered, compile_rules, usual_limits
 from packtwin.twin.toml import read_toml
 
 _RACK = "{rack}"
@@ -121,6 +121,7 @@ class FleetSettings:
                     self._profiles[name] = load_profile(name if name in shipped_names() else folder / name)
                 except InputError as error:
                     raise InputError(f"{key}.profile: {error}") from error
+        self._check_ranges()
 
     @classmethod
     def uniform(cls, profile: str | Path, capacity_ah: float, series: int = 1, parallel: int = 1) -> Self:
@@ -152,6 +153,18 @@ class FleetSettings:
                     raise InputError(
                         f"{key}.{name}: this key is required{'' if level is file.site else ', here or in [site]'}"
                     )
+
+    def _check_ranges(self) -> None:
+        """Each entry with what it takes from the site and from the defaults."""
+        site = self._file.site
+        for key, level in self._file.levels().items():
+            name = level.profile or site.profile
+            usual = usual_limits(self._profiles[name].chemistry, 1.0) if name else {}
+            for table, defaults in (("limits", usual), ("warranty", Warranty().model_dump())):
+                try:
+                    check_ordered(defaults | getattr(site, table).given() | getattr(level, table).given())
+                except ValueError as error:
+                    raise InputError(f"{key}.{table}: {error}, which counts the site's and the defaults.") from error
 
     @property
     def site_alerts(self) -> Thresholds:

@@ -1,6 +1,7 @@
 """The telemetry columns, and a table of them made uniform."""
 
 from collections.abc import Mapping
+from os import PathLike
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,13 +65,25 @@ def unix_seconds(column: pl.Series) -> pl.Series:
     return seconds
 
 
+def as_frame(table: Any, name: str) -> pl.DataFrame:
+    """Of a list of rows, every row decides the types: after many whole numbers, −1.9 must not become −1."""
+    if isinstance(table, pl.DataFrame):
+        return table
+    if isinstance(table, str | PathLike):
+        raise InputError(f"{name} is the path {str(table)!r}, and a table is needed. Read it with polars.read_csv.")
+    try:
+        return pl.DataFrame(table, strict=False, infer_schema_length=None)
+    except (TypeError, ValueError, pl.exceptions.PolarsError) as error:
+        raise InputError(f"{name} cannot be read as a table: {error}") from error
+
+
 def as_telemetry(table: Any) -> pl.DataFrame:
     """The known columns of a table: text ids, time in Unix seconds, and floats. What cannot be read is null."""
-    frame = table if isinstance(table, pl.DataFrame) else pl.DataFrame(table, strict=False)
+    frame = as_frame(table, "the telemetry")
+    if not frame.columns:
+        frame = pl.DataFrame(schema=REQUIRED)
     if missing := [name for name in REQUIRED if name not in frame.columns]:
-        raise InputError(
-            f"the telemetry has no column {', '.join(missing)}. It has {', '.join(frame.columns) or 'none'}."
-        )
+        raise InputError(f"the telemetry has no column {', '.join(missing)}. It has {', '.join(frame.columns)}.")
     numbers = [
         _number(frame[name])
         if name in frame.columns

@@ -1,7 +1,8 @@
 """A pack's limits, warranty and alert thresholds: their tables in `fleet.toml`, defaults and compiled form."""
 
 import math
-from typing import Literal, Self, get_args
+from collections.abc import Mapping
+from typing import Any, Literal, Self, get_args
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, model_validator
@@ -31,6 +32,12 @@ _RANGES = (
 )
 
 
+def check_ordered(values: Mapping[str, Any]) -> None:
+    for low, high in _RANGES:
+        if {low, high} <= values.keys() and values[low] >= values[high]:
+            raise ValueError(f"{low} ({values[low]:g}) must be below {high} ({values[high]:g})")
+
+
 class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 
@@ -39,9 +46,7 @@ class Table(BaseModel):
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
-        for low, high in _RANGES:
-            if {low, high} <= self.model_fields_set and getattr(self, low) >= getattr(self, high):
-                raise ValueError(f"{low} ({getattr(self, low):g}) must be below {high} ({getattr(self, high):g})")
+        check_ordered(self.given())
         return self
 
 
