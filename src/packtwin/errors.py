@@ -1,5 +1,6 @@
-"""The error that this package raises for bad input."""
+"""The error that this package raises for bad input, and the wording that its messages share."""
 
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -11,8 +12,25 @@ class InputError(ValueError):
 
 
 def printable(text: str) -> str:
-    """A name from outside, fit for a terminal."""
-    return text if text.isprintable() else repr(text)
+    """Text from outside, with whatever a terminal would obey or hide written as an escape."""
+    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)
+
+
+def quoted(value: object) -> str:
+    """A name or a value from outside, printable and cut to fit in a message."""
+    text = str(value)
+    text = text if len(text) <= 80 else text[:79] + "…"
+    return f'"{printable(text)}"'
+
+
+def some(names: Sequence[str], shown: Callable[[str], str] = quoted) -> str:
+    """The first three, and how many more there are."""
+    return ", ".join(map(shown, names[:3])) + (f" and {len(names) - 3:,} more" if len(names) > 3 else "")
+
+
+def first_line(error: BaseException) -> str:
+    """Of a library's error, which may go on to quote a whole table."""
+    return printable(str(error).strip().partition("\n")[0][:200] or type(error).__name__)
 
 
 def wrong_version(thing: object, found: object, known: int) -> InputError:

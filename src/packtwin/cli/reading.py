@@ -2,11 +2,14 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+
+from packtwin.errors import InputError, printable
 
 if TYPE_CHECKING:
     from packtwin.replay.files import Account, ReadOptions
@@ -19,8 +22,6 @@ def _option(text: str, metavar: str) -> object:
 
 
 def _pairs(option: str, given: list[str] | None) -> dict[str, str]:
-    from packtwin.errors import InputError
-
     if wrong := [pair for pair in given or [] if "=" not in pair]:
         example = "Ewe/V" if option == "--column" else "mV"
         raise InputError(f"{option} needs two parts, as in {option} voltage_v={example}, not {wrong[0]!r}.")
@@ -46,8 +47,6 @@ def read_options(
     sheet: Annotated[str | None, _option("Of a workbook.", "NAME")] = None,
     pack_id: Annotated[str | None, _option("For files without a pack column, in place of their names.", "ID")] = None,
 ) -> "ReadOptions":
-    from dataclasses import replace
-
     from packtwin.replay.files import ReadOptions
 
     mapped = ReadOptions.from_toml(mapping) if mapping else ReadOptions()
@@ -77,8 +76,6 @@ def reads_files(command: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(command)
     def with_options(**given: Any) -> None:
-        from dataclasses import replace
-
         reading = read_options(**{name: given.pop(name, None) for name in added})
         command(**given, reading=replace(reading, capacity_ah=given.get("capacity_ah")))
 
@@ -90,8 +87,6 @@ def reads_files(command: Callable[..., None]) -> Callable[..., None]:
 
 def _described(accounts: Sequence["Account"], brief: bool) -> list[str]:
     """Files that were read in the same way share one description."""
-    from dataclasses import replace
-
     groups: dict[tuple[str, ...], list[Account]] = {}
     for account in accounts:
         way = [line for line in account.understood if len(accounts) == 1 or not line.endswith(" for every row")]
@@ -119,4 +114,4 @@ def print_accounts(accounts: Sequence["Account"], passed_over: Sequence[str] = (
         warnings[4 * MOST_SHOWN :] = [f"and {len(warnings) - 4 * MOST_SHOWN:,} more. Give fewer files to see them."]
     for lines, label in ((_described(accounts, brief), ""), (warnings, "warning: ")):
         for line in lines:
-            typer.echo(label + "".join(c if c.isprintable() else ascii(c)[1:-1] for c in line), err=bool(label))
+            typer.echo(label + printable(line), err=bool(label))

@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.progress import Progress
 from rich.table import Table
 
-from packtwin.errors import InputError, printable
+from packtwin.errors import InputError, printable, some
 from packtwin.replay.life import Life
 from packtwin.replay.run import ReplaySummary
 from packtwin.twin.twin import Twin
@@ -86,8 +86,7 @@ def _twin_table(twins: list[Twin]) -> Table:
 
 
 def _some(pack_ids: list[str]) -> str:
-    more = f" and {len(pack_ids) - 3:,} more" if len(pack_ids) > 3 else ""
-    return ", ".join(map(printable, sorted(pack_ids)[:3])) + more
+    return some(sorted(pack_ids), printable)
 
 
 def _listed(counts: dict[str, int], labels: dict[str, str]) -> str:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from packtwin.errors import printable
 from packtwin.replay.life import Life
 from packtwin.replay.plot import MOST_PACKS
 
@@ -23,7 +24,7 @@ def plot_lives(lives: Sequence[Life], path: Path) -> None:
         axes.fill_between(found.fan_cycles, low, high, alpha=0.25, linewidth=0, label="90 % interval")
         axes.axhline(life.eol_ah, color="#b3261e", linestyle="--", linewidth=1, label="end of life")
         earliest, left, latest = found.end_cycles - life.tests.cycles[-1]
-        title = f"{life.pack_id}: {left:,.0f} cycles left ({earliest:,.0f} to {latest:,.0f})"
+        title = f"{printable(life.pack_id)}: {left:,.0f} cycles left ({earliest:,.0f} to {latest:,.0f})"
         axes.set_title(title, loc="left", parse_math=False)
         believable = life.tests.capacity_ah[life.tests.believable()]
         bottom, top = min(life.eol_ah, believable.min()), max(life.eol_ah, believable.max())

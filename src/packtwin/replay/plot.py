@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from packtwin.errors import InputError
+from packtwin.errors import InputError, printable
 from packtwin.estimators.samples import GAP_S
 
 MOST_PACKS = 8
@@ -58,7 +58,7 @@ class SocPlot:
             if np.isfinite(reference).any():
                 axes.plot(hours, reference, color="black", linewidth=1, linestyle="--", label="reference")
             warning = "  (the profile does not fit)" if points["profile_mismatch"].any() else ""
-            axes.set_title(pack_id + warning, loc="left", parse_math=False)
+            axes.set_title(printable(pack_id) + warning, loc="left", parse_math=False)
             axes.set(xlabel=f"hours from {points['time'][0]:%Y-%m-%d %H:%M} UTC", ylabel="SOC (%)", ylim=(-2, 102))
             axes.grid(alpha=0.3)
             axes.legend(loc="lower right", bbox_to_anchor=(1, 0.98), borderaxespad=0, ncols=3, frameon=False)

@@ -1,17 +1,10 @@
 """What was understood of a file, in words."""
 
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass, field
-
-from packtwin.replay.files.names import quoted
 
 DROPPED = {"malformed_row": "with the wrong number of fields", "not_data": "of headings, totals or summaries"}
 """The reasons for which the reader drops a row."""
-
-
-def some(names: Sequence[str]) -> str:
-    return ", ".join(map(quoted, names[:3])) + (f" and {len(names) - 3:,} more" if len(names) > 3 else "")
 
 
 @dataclass

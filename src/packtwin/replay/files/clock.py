@@ -10,10 +10,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import polars as pl
 
-from packtwin.errors import InputError
+from packtwin.errors import InputError, quoted
 from packtwin.replay.files.account import Account
 from packtwin.replay.files.date_order import OpenQuestionError, settled
-from packtwin.replay.files.names import CHOSEN, OWN, Column, Found, quoted
+from packtwin.replay.files.names import CHOSEN, OWN, Column, Found
 from packtwin.replay.files.numbers import NumberStyle, is_given
 from packtwin.replay.files.options import ReadOptions
 from packtwin.replay.files.packs import Packs

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from packtwin.errors import InputError
-from packtwin.replay.files.account import Account, some
+from packtwin.errors import InputError, some
+from packtwin.replay.files.account import Account
 from packtwin.replay.files.measures import Measure
 from packtwin.replay.files.names import Column, Found
 from packtwin.replay.files.numbers import as_text

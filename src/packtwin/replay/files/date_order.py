@@ -4,9 +4,8 @@ from dataclasses import replace
 
 import polars as pl
 
-from packtwin.errors import InputError
+from packtwin.errors import InputError, quoted
 from packtwin.replay.files import stamps
-from packtwin.replay.files.names import quoted
 from packtwin.replay.files.table import Table
 from packtwin.replay.files.time_columns import TimeColumn
 

@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TypeVar
 
-from packtwin.errors import InputError
+from packtwin.errors import InputError, quoted
 from packtwin.replay.files.columnar import json_table, parquet_table
 from packtwin.replay.files.decoding import guess_encoding
 from packtwin.replay.files.matlab import matlab_table
-from packtwin.replay.files.names import Found, find_columns, is_capacity, is_long, is_telemetry, quoted
+from packtwin.replay.files.names import Found, find_columns, is_capacity, is_long, is_telemetry
 from packtwin.replay.files.options import ReadOptions
 from packtwin.replay.files.sheets import sheet_table
 from packtwin.replay.files.sources import Source, find_sources

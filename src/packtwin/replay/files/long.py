@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import polars as pl
 
-from packtwin.errors import InputError
-from packtwin.replay.files.account import Account, some
+from packtwin.errors import InputError, quoted, some
+from packtwin.replay.files.account import Account
 from packtwin.replay.files.clock import choose_clock
-from packtwin.replay.files.names import CHOSEN, LOOSE, Column, Found, quoted, understand
+from packtwin.replay.files.names import CHOSEN, LOOSE, Column, Found, understand
 from packtwin.replay.files.numbers import as_text, number_style
 from packtwin.replay.files.options import ReadOptions
 from packtwin.replay.files.packs import Packs, find_packs

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from packtwin.errors import InputError
+from packtwin.errors import InputError, first_line
 from packtwin.replay.files.names import find_columns, is_capacity, is_telemetry
 from packtwin.replay.files.options import ReadOptions
-from packtwin.replay.files.sources import check_fits, check_inflation, first_line
+from packtwin.replay.files.sources import check_fits, check_inflation
 from packtwin.replay.files.table import Table, held_table, joined, no_header
 
 _COMPRESSED = 15

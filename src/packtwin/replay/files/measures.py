@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from packtwin.errors import InputError
+from packtwin.errors import InputError, quoted
 from packtwin.replay.files.account import Account
-from packtwin.replay.files.names import OWN, Column, Found, quoted, split_unit, words_of
+from packtwin.replay.files.names import OWN, Column, Found, split_unit, words_of
 from packtwin.replay.files.numbers import NumberStyle, check_readable, is_given
 from packtwin.replay.files.options import ReadOptions
 from packtwin.replay.files.units import (

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
+from packtwin.errors import quoted
 from packtwin.replay.files.options import ReadOptions
 from packtwin.replay.files.units import QUANTITIES, UNITS, find_unit, plain
 
@@ -82,12 +83,6 @@ class Column:
 
 Found = dict[str, list[Column]]
 """The candidates for each role, best first."""
-
-
-def quoted(text: object) -> str:
-    """Text from a file, made safe for a terminal."""
-    text = str(text) if len(str(text)) <= 80 else f"{text!s:.79}…"
-    return f'"{text}"' if text.isprintable() else ascii(text)
 
 
 def words_of(name: str) -> list[str]:

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from packtwin.errors import InputError
-from packtwin.replay.files.names import quoted
+from packtwin.errors import InputError, quoted
 from packtwin.replay.files.units import Unit, find_unit
 
 _NO_VALUE = ["", "-", "--", "nan", "null", "none", "na", "n/a", "#n/a", "unknown", "unavailable", "nat"]

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import polars as pl
 
-from packtwin.errors import InputError
-from packtwin.replay.files.names import OWN, Column, Found, quoted, words_of
+from packtwin.errors import InputError, quoted
+from packtwin.replay.files.names import OWN, Column, Found, words_of
 from packtwin.replay.files.numbers import as_text
 from packtwin.replay.files.table import SAMPLE_ROWS, Table
 

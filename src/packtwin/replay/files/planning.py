@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import polars as pl
 
-from packtwin.errors import InputError
-from packtwin.replay.files.account import Account, some
+from packtwin.errors import InputError, some
+from packtwin.replay.files.account import Account
 from packtwin.replay.files.clock import Clock, choose_clock, typical_step_s
 from packtwin.replay.files.current import with_sign
 from packtwin.replay.files.long import widen

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import polars as pl
 
-from packtwin.errors import InputError
-from packtwin.replay.files.account import Account, some
+from packtwin.errors import InputError, some
+from packtwin.replay.files.account import Account
 from packtwin.replay.files.capacity import holds_capacities
 from packtwin.replay.files.current import doubted_current
 from packtwin.replay.files.forms import open_all, open_table

@@ -8,10 +8,10 @@ import zipfile
 import fastexcel
 import polars as pl
 
-from packtwin.errors import InputError
-from packtwin.replay.files.names import is_capacity, is_long, is_telemetry, quoted
+from packtwin.errors import InputError, first_line, quoted
+from packtwin.replay.files.names import is_capacity, is_long, is_telemetry
 from packtwin.replay.files.options import ReadOptions
-from packtwin.replay.files.sources import check_fits, check_inflation, first_line
+from packtwin.replay.files.sources import check_fits, check_inflation
 from packtwin.replay.files.table import LONGEST_PREAMBLE, Header, Table, WrongTableError, find_header, joined, no_header
 
 MOST_CELLS = 50_000_000

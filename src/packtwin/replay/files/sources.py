@@ -16,7 +16,7 @@ from typing import IO, Any
 import polars as pl
 import pyarrow as pa
 
-from packtwin.errors import InputError
+from packtwin.errors import InputError, first_line, printable
 
 MOST_INFLATION, FREE_INFLATION_BYTES = 200, 32 << 20
 LARGEST_WHOLE_BYTES = 1 << 30
@@ -76,7 +76,7 @@ class Source:
     """Asked for by name, not just met in a folder or an archive."""
 
     def __str__(self) -> str:
-        return f"{self.path}/{self.member}" if self.member else str(self.path)
+        return printable(f"{self.path}/{self.member}" if self.member else str(self.path))
 
     @property
     def stem(self) -> str:
@@ -114,11 +114,6 @@ class Source:
             if isinstance(error, OSError) and error.strerror:
                 raise InputError(f"{self}: {error.strerror}.") from error
             raise InputError(f"{self} cannot be read, and may be damaged or cut short: {first_line(error)}") from error
-
-
-def first_line(error: BaseException) -> str:
-    line = str(error).strip().partition("\n")[0][:200] or type(error).__name__
-    return line if line.isprintable() else ascii(line)
 
 
 def _hidden(parts: Iterable[str]) -> bool:

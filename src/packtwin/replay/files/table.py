@@ -9,8 +9,8 @@ from pathlib import Path
 
 import polars as pl
 
-from packtwin.errors import InputError
-from packtwin.replay.files.names import Found, find_columns, is_capacity, is_long, is_telemetry, quoted, understand
+from packtwin.errors import InputError, quoted
+from packtwin.replay.files.names import Found, find_columns, is_capacity, is_long, is_telemetry, understand
 from packtwin.replay.files.options import ReadOptions
 from packtwin.replay.files.units import QUANTITIES, find_unit
 

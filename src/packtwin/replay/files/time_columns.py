@@ -7,9 +7,9 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
-from packtwin.errors import InputError
+from packtwin.errors import InputError, quoted
 from packtwin.replay.files import stamps
-from packtwin.replay.files.names import Column, quoted, words_of
+from packtwin.replay.files.names import Column, words_of
 from packtwin.replay.files.numbers import NumberStyle, as_text, check_readable, is_given
 from packtwin.replay.files.options import ReadOptions
 from packtwin.replay.files.stamps import DAY_S

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from packtwin.replay.files.account import some
+from packtwin.errors import quoted, some
 from packtwin.replay.files.clock import Clock
-from packtwin.replay.files.names import Column, quoted
+from packtwin.replay.files.names import Column
 from packtwin.replay.files.numbers import is_given
 from packtwin.replay.files.zones import clock_changes, unknown_zone
 
