@@ -74,12 +74,19 @@ def test_an_unusable_file_is_named_with_the_cause(tmp_path, content, message):
         ('[units]\ncurrent_a = "V"', "not a unit of current_a.*mA"),
         ('[columns]\npower = "P"', "no column 'power'"),
         ("[columns", "Expected"),
+        ("time_zone = UTC", "Put text in quotes"),
     ],
 )
 def test_a_wrong_mapping_file_is_named_with_the_cause(tmp_path, text, message):
     (tmp_path / "m.toml").write_text(text, encoding="utf-16")
     with pytest.raises(InputError, match=r"m\.toml: .*" + message):
         ReadOptions.from_toml(tmp_path / "m.toml")
+
+
+@pytest.mark.parametrize("options", [{"year": "2021"}, {"columns": None}, {"sheet": 2}, {"capacity_ah": "2.8"}])
+def test_an_option_of_the_wrong_type_is_named(options):
+    with pytest.raises(InputError, match=f"{next(iter(options))} must be"):
+        ReadOptions(**options)
 
 
 def assert_rows_or_a_clear_error(path, content):

@@ -51,10 +51,6 @@ def guess_encoding(start: bytes) -> str:
     return best.encoding if best else "cp1252"
 
 
-def decode(content: bytes) -> str:
-    return _tidy(content.decode(guess_encoding(content), "replace"))
-
-
 def _tidy(text: str) -> str:
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     return text.replace("\0", "").replace("\ufeff", "").replace("\x1a", "")

@@ -1,37 +1,49 @@
 """What a user can say about a file, to override a guess or to settle what the file leaves open."""
 
-import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
+from numbers import Real
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 from zoneinfo import ZoneInfo
 
 import polars as pl
 
 from packtwin.errors import InputError
-from packtwin.replay.files.decoding import decode
 from packtwin.replay.files.units import QUANTITIES, find_unit, known_units
+from packtwin.twin.toml import read_toml
 
 ROLES = ("pack_id", *QUANTITIES, "date", "state", "cycle", "entity", "value", "unit")
 SIGNS = ("charge-positive", "discharge-positive")
 TIME_FORMATS = ("day-first", "month-first", "year-first", "number", "serial", "MDDhhmmss")
 _SHORT = {"pack": "pack_id", "voltage": "voltage_v", "current": "current_a", "temperature": "temperature_c"}
 _SHORT |= {"capacity": "capacity_ah"}
+_KINDS: dict[str, tuple[type, str]] = {
+    "columns": (Mapping, "a table"),
+    "units": (Mapping, "a table"),
+    "year": (int, "a whole number"),
+    "capacity_ah": (Real, "a number"),
+}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """Whatever is left unset is guessed."""
+    """How to read files. Whatever is left unset is guessed."""
 
     columns: Mapping[str, str] = field(default_factory=dict)
     """From a telemetry column to the file's name for it, or its number from 1. An empty name leaves it out."""
     units: Mapping[str, str] = field(default_factory=dict)
+    """From a telemetry column to the file's unit for it, such as `mA`, or its step, such as `0.1V`."""
     current_sign: str | None = None
+    """`charge-positive` or `discharge-positive`, as the file has it."""
     time_format: str | None = None
+    """`day-first`, `month-first`, `year-first`, `number`, `serial`, `MDDhhmmss`, or a pattern with %."""
     time_zone: str | None = None
+    """Of times that name none, such as `Europe/Berlin`."""
     year: int | None = None
+    """Of the first row, where dates have none."""
     decimal: str | None = None
+    """`point` or `comma`."""
     encoding: str | None = None
     sheet: str | None = None
     pack_id: str | None = None
@@ -40,6 +52,7 @@ class ReadOptions:
     """The pack's, where it is known. It only serves to notice a current in the wrong unit."""
 
     def __post_init__(self) -> None:
+        _check_kinds(self)
         object.__setattr__(self, "columns", _by_role(self.columns, ROLES, "column"))
         object.__setattr__(self, "units", _by_role(self.units, tuple(QUANTITIES), "column with a unit"))
         for role, spelling in self.units.items():
@@ -52,39 +65,28 @@ class ReadOptions:
         if self.year is not None and not 1970 <= self.year <= 2200:
             raise InputError(f"The year must be from 1970 to 2200, not {self.year}.")
         if self.time_zone is not None:
-            try:
-                ZoneInfo(self.time_zone)
-                pl.Series([0]).cast(pl.Datetime("us")).dt.replace_time_zone(self.time_zone)
-            except (KeyError, ValueError, OSError, pl.exceptions.PolarsError) as error:
-                raise InputError(
-                    f"There is no time zone {self.time_zone!r}. Give a name such as Europe/Berlin or UTC."
-                ) from error
-        try:
-            b"test".decode(self.encoding or "utf-8", "replace")
-        except (LookupError, ValueError) as error:
-            raise InputError(f"There is no encoding {self.encoding!r}. Give a name such as cp1252 or gbk.") from error
+            _check_zone(self.time_zone)
+        if self.encoding:
+            _check_encoding(self.encoding)
 
     @classmethod
     def from_toml(cls, path: str | Path) -> Self:
-        """A mapping file, whose keys are these fields."""
+        """A mapping file, whose keys are these fields but for `capacity_ah`."""
+        given = read_toml(Path(path))
+        keys = [entry.name for entry in fields(cls) if entry.name != "capacity_ah"]
+        if unknown := [key for key in given if key not in keys]:
+            raise InputError(f"{path}: there is no key {unknown[0]!r}. The keys are {', '.join(keys)}.")
         try:
-            given: dict[str, Any] = tomllib.loads(decode(Path(path).read_bytes()))
-            keys = [entry.name for entry in fields(cls) if entry.name != "capacity_ah"]
-            for key, value in given.items():
-                if key not in keys:
-                    raise InputError(f"there is no key {key!r}. The keys are {', '.join(keys)}.")
-                kind, needed = _KINDS.get(key, (str, "text in quotes"))
-                if type(value) is not kind:
-                    raise InputError(f"{key} must be {needed}, not {value!r:.60}.")
             return cls(**given)
-        except OSError as error:
-            raise InputError(f"{path}: {error.strerror}.") from error
-        except (InputError, tomllib.TOMLDecodeError) as error:
+        except InputError as error:
             raise InputError(f"{path}: {error}") from error
 
 
-_KINDS: dict[str, tuple[type, str]] = {"columns": (dict, "a table"), "units": (dict, "a table")}
-_KINDS["year"] = (int, "a whole number")
+def _check_kinds(options: ReadOptions) -> None:
+    for entry in fields(options):
+        value, (kind, needed) = getattr(options, entry.name), _KINDS.get(entry.name, (str, "text in quotes"))
+        if value is not entry.default and (not isinstance(value, kind) or isinstance(value, bool)):
+            raise InputError(f"{entry.name} must be {needed}, not {value!r:.60}.")
 
 
 def _by_role(given: Mapping[str, str], roles: tuple[str, ...], thing: str) -> dict[str, str]:
@@ -97,3 +99,19 @@ def _by_role(given: Mapping[str, str], roles: tuple[str, ...], thing: str) -> di
 def _check_choice(thing: str, value: str | None, choices: tuple[str, ...]) -> None:
     if value is not None and value not in choices:
         raise InputError(f"There is no {thing} {value!r}. Choose from: {', '.join(choices)}.")
+
+
+def _check_zone(zone: str) -> None:
+    """Polars has its own list of zones, and the name must be in both."""
+    try:
+        ZoneInfo(zone)
+        pl.Series([0]).cast(pl.Datetime("us")).dt.replace_time_zone(zone)
+    except (KeyError, ValueError, OSError, pl.exceptions.PolarsError) as error:
+        raise InputError(f"There is no time zone {zone!r}. Give a name such as Europe/Berlin or UTC.") from error
+
+
+def _check_encoding(encoding: str) -> None:
+    try:
+        b"test".decode(encoding, "replace")
+    except (LookupError, ValueError) as error:
+        raise InputError(f"There is no encoding {encoding!r}. Give a name such as cp1252 or gbk.") from error
