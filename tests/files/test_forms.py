@@ -1,6 +1,8 @@
+import bz2
 import gzip
 import io
 import json
+import lzma
 import zipfile
 from datetime import datetime
 
@@ -98,6 +100,11 @@ def test_json_is_read_packed_or_not(tmp_path, content):
     table = read(tmp_path / "cell.json.gz", gzip.compress(content.encode()))[0]
     assert_is_cell(table, columns=ALL)
     assert table["pack_id"][0] == "cell"
+
+
+@pytest.mark.parametrize("pack", [bz2.compress, lambda content: bz2.compress(content, 1), lzma.compress])
+def test_bzip2_at_any_level_and_xz_are_unpacked(tmp_path, pack):
+    assert_is_cell(read(tmp_path / "cell", pack(CELL.write_csv().encode()))[0])
 
 
 def test_each_file_in_a_zip_is_a_recording(tmp_path):

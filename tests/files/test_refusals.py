@@ -1,5 +1,6 @@
 import gzip
 import io
+import tarfile
 import zipfile
 
 import polars as pl
@@ -22,6 +23,14 @@ def saved(write):
 def zipped(name, content):
     with zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr(name, content)
+    return file.getvalue()
+
+
+def tarred(form):
+    content = CELL.write_csv().encode()
+    with tarfile.open(fileobj=(file := io.BytesIO()), mode="w:gz", format=form) as archive:
+        (entry := tarfile.TarInfo("a.csv")).size = len(content)
+        archive.addfile(entry, io.BytesIO(content))
     return file.getvalue()
 
 
@@ -50,6 +59,8 @@ def mat_with_an_unknown_type():
         (lambda: b"PAR1 and no more", "cannot be read"),
         (lambda: b"PK\x03\x04\xff\xfe\x80", "cannot be read"),
         (lambda: gzip.compress(CELL.write_csv().encode())[:-30], "cut short"),
+        (lambda: tarred(tarfile.GNU_FORMAT), "tar archive"),
+        (lambda: tarred(tarfile.PAX_FORMAT), "tar archive"),
         (lambda: b"MATLAB 7.3 MAT-file", "-v7"),
         (mat_with_an_unknown_type, "may be damaged"),
         (lambda: bytes(range(256)), "not text"),
@@ -73,6 +84,7 @@ def test_an_unusable_file_is_named_with_the_cause(tmp_path, content, message):
         ('year = "2021"', "whole number"),
         ('[units]\ncurrent_a = "V"', "not a unit of current_a.*mA"),
         ('[columns]\npower = "P"', "no column 'power'"),
+        ('time_format = "%Y-%m-%d %H"', "time format.*hour and minute"),
         ("[columns", "Expected"),
         ("time_zone = UTC", "Put text in quotes"),
     ],

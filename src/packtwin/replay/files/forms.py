@@ -19,11 +19,14 @@ from packtwin.replay.files.text import text_table
 
 Opened = TypeVar("Opened")
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_TAR_MARKS = (b"ustar\x0000", b"ustar  \0")
 
 
 def _table(source: Source, options: ReadOptions, capacity: bool) -> Table:
     with source.open() as stream:
         start = stream.read(1 << 16)
+        if start[257:265] in _TAR_MARKS:  # With its zeros left out it would pass for text, under a garbled header.
+            raise WrongTableError("it is a tar archive. Unpack it first, or pack the files as zip.")
         if start.startswith(b"PAR1"):
             return parquet_table(source, start + stream.whole() if stream.packed else None)
         if start.startswith(_WORKBOOKS):

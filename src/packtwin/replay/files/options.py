@@ -9,7 +9,8 @@ from zoneinfo import ZoneInfo
 
 import polars as pl
 
-from packtwin.errors import InputError
+from packtwin.errors import InputError, first_line
+from packtwin.replay.files.stamps import by_pattern
 from packtwin.replay.files.units import QUANTITIES, find_unit, known_units
 from packtwin.twin.toml import read_toml
 
@@ -60,7 +61,9 @@ class ReadOptions:
                 raise InputError(f"{spelling!r} is not a unit of {role}. Choose from: {known_units(role)}.")
         _check_choice("current sign", self.current_sign, SIGNS)
         _check_choice("decimal mark", self.decimal, ("point", "comma"))
-        if "%" not in (self.time_format or ""):
+        if self.time_format and "%" in self.time_format:
+            _check_pattern(self.time_format)
+        else:
             _check_choice("time format", self.time_format, (*TIME_FORMATS, "a pattern such as %d.%m.%Y %H:%M:%S"))
         if self.year is not None and not 1970 <= self.year <= 2200:
             raise InputError(f"The year must be from 1970 to 2200, not {self.year}.")
@@ -99,6 +102,13 @@ def _by_role(given: Mapping[str, str], roles: tuple[str, ...], thing: str) -> di
 def _check_choice(thing: str, value: str | None, choices: tuple[str, ...]) -> None:
     if value is not None and value not in choices:
         raise InputError(f"There is no {thing} {value!r}. Choose from: {', '.join(choices)}.")
+
+
+def _check_pattern(pattern: str) -> None:
+    try:
+        by_pattern(pl.Series([""]), pattern)
+    except pl.exceptions.PolarsError as error:
+        raise InputError(f"The time format {pattern!r} cannot be used. {first_line(error)}") from error
 
 
 def _check_zone(zone: str) -> None:

@@ -21,7 +21,11 @@ from packtwin.errors import InputError, first_line, printable
 MOST_INFLATION, FREE_INFLATION_BYTES = 200, 32 << 20
 LARGEST_WHOLE_BYTES = 1 << 30
 """Of a form that must be held in memory whole."""
-_PACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_PACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+}
 _DAMAGE = (OSError, EOFError, UnicodeError, NotImplementedError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 
@@ -99,7 +103,7 @@ class Source:
             start = content.read(8)
             content.seek(0)
             for mark, unpack in _PACKERS.items():
-                if start.startswith(mark):
+                if re.match(mark, start):
                     content = closing.enter_context(unpack(content))
             yield Stream(content, file, size)
 

@@ -96,12 +96,17 @@ def dated(text: pl.Series, order: str | None, year: int | None) -> pl.DataFrame:
         date = usual[1].join(("%d", "%m", "%Y") if order == "day-first" else ("%m", "%d", "%Y"))
         form = f"{date} {'%I:%M:%S %p' if usual[2] else '%H:%M:%S'}"
         alike = text.set(~text.str.contains(f"^{_USUAL}$").fill_null(False), None)
-        seconds = seconds.fill_null(unix_seconds(alike.str.to_datetime(form, time_unit="us", strict=False)))
+        seconds = seconds.fill_null(by_pattern(alike, form))
     local = ~text.str.contains(r":\d\d(\.\d+)? ?([Zz]|UTC|[-+][\d:]+)$").fill_null(False)
     if len(rows := (seconds.is_null() & text.is_not_null()).arg_true()):
         rest = _from_parts(date_parts(text.gather(rows)), order, year)
         seconds, local = seconds.scatter(rows, rest["seconds"]), local.scatter(rows, rest["local"])
     return pl.DataFrame({"seconds": seconds, "local": local})
+
+
+def by_pattern(text: pl.Series, pattern: str) -> pl.Series:
+    """As `strptime` would read it. Polars spells a fraction of a second in its own way."""
+    return unix_seconds(text.str.to_datetime(pattern.replace(".%f", "%.f"), time_unit="us", strict=False))
 
 
 def duration_parts(text: pl.Series) -> pl.DataFrame:

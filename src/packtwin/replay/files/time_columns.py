@@ -83,7 +83,7 @@ class TimeColumn:
             text, pattern = as_text(raw).str.replace(r"^(\d+)\.0$", "$1"), self.options.time_format or ""
             if self.lacks_year:
                 text, pattern = f"{self.options.year or stamps.STAND_IN_YEAR} " + text, f"%Y {pattern}"
-            return unix_seconds(text.str.to_datetime(pattern.replace(".%f", "%.f"), time_unit="us", strict=False))
+            return stamps.by_pattern(text, pattern)
         numbers = self.style.parse(raw)
         if self.kind == "packed":
             return stamps.packed(numbers, self.options.year)
