@@ -221,3 +221,12 @@ def test_a_capacity_table_keeps_its_rows_and_prefers_discharge(tmp_path):
     path.write_text(written("time,voltage,current,cycle,capacity", lambda t, v, i: f"{t},{v},{i},1,0.5"))
     with pytest.raises(InputError, match="is telemetry, not a table of capacity"):
         read_capacity_table([path])
+
+
+def test_a_capacity_table_drops_headings_and_doubts_a_guessed_code_page(tmp_path):
+    text = "pack_id,cycle,capacity_ah\n,-,-\nSüd,1,2.0\npack_id,cycle,capacity_ah\nSüd,2,1.9\n"
+    (path := tmp_path / "a.csv").write_text(text, encoding="cp1252")
+    accounts = []
+    assert read_capacity_table(path, on_account=accounts.append).rows() == [("Süd", 1, 2, None), ("Süd", 2, 1.9, None)]
+    assert accounts[0].dropped == {"not_data": 2}
+    assert '"Süd" is misspelt' in accounts[0].warnings[0]

@@ -6,12 +6,12 @@ from pathlib import Path
 import polars as pl
 
 from packtwin.replay.files.account import Account
-from packtwin.replay.files.clock import choose_clock
+from packtwin.replay.files.clock import Clock, choose_clock
 from packtwin.replay.files.forms import open_all, open_table
-from packtwin.replay.files.measures import choose_measure
+from packtwin.replay.files.measures import Measure, choose_measure
 from packtwin.replay.files.names import OWN, Found, is_capacity, is_telemetry
 from packtwin.replay.files.options import ReadOptions
-from packtwin.replay.files.packs import find_packs
+from packtwin.replay.files.packs import Packs, find_packs, spelling_doubts
 from packtwin.replay.files.plan import is_summary
 from packtwin.replay.files.planning import style_of
 from packtwin.replay.files.sources import Source
@@ -37,6 +37,27 @@ def _pack_count(sample: pl.DataFrame, found: Found) -> int:
     return max(sample.select(keys).n_unique(), 1) if keys and len(sample) else 1
 
 
+def _rows(table: Table, packs: Packs, measures: list[Measure], clock: Clock | None, account: Account) -> pl.DataFrame:
+    """Without repeated headings and totals."""
+    positions = [*packs.positions, *(m.column.position for m in measures), *(clock.source.positions if clock else [])]
+    read_time, watch, parts = clock.reader() if clock else None, Watch(clock), [SCHEMA.to_frame()]
+    for chunk in table.chunks(positions, progress=Progress(dropped=account.dropped)):
+        part = pl.DataFrame([packs.read(chunk), *(measure.read(chunk) for measure in measures)])
+        not_data = part["cycle"].is_null() & (part["capacity_ah"].is_null() | is_summary(chunk))
+        if packs.columns:
+            not_data |= is_summary(part.select("pack_id")) & part["pack_id"].is_unique()
+        account.dropped["not_data"] += int(not_data.sum())
+        if not_data.all():
+            continue
+        chunk, part = chunk.filter(~not_data), part.filter(~not_data)
+        for measure in measures:
+            watch.values(measure.column, chunk[measure.column.key], part[measure.role])
+        time = read_time(chunk, part["pack_id"]) if read_time else pl.lit(None, pl.Float64)
+        parts.append(part.with_columns(time=time).fill_nan(None))
+    account.warnings += watch.warnings()
+    return pl.concat(parts)
+
+
 def _read(source: Source, options: ReadOptions) -> tuple[pl.DataFrame, Account]:
     account = Account(str(source))
     with source.blamed():
@@ -52,30 +73,11 @@ def _read(source: Source, options: ReadOptions) -> tuple[pl.DataFrame, Account]:
         clock = None
         if "time" in found:
             clock = choose_clock(table, found, packs, style, options, account, own=found["time"][0].rank == OWN)
-        positions = [
-            *packs.positions,
-            *(m.column.position for m in measures),
-            *(clock.source.positions if clock else []),
-        ]
-        read_time, watch, parts = clock.reader() if clock else None, Watch(clock), [SCHEMA.to_frame()]
-        for chunk in table.chunks(positions, progress=Progress(dropped=account.dropped)):
-            heading = chunk[measures[0].column.key].cast(pl.String).str.strip_chars() == measures[0].column.name
-            no_cycle = measures[0].read(chunk).is_null() & (is_summary(chunk) | heading.fill_null(False))
-            if packs.positions:
-                no_cycle |= is_summary((names := packs.read(chunk)).to_frame()) & names.is_unique()
-            account.dropped["not_data"] += int(no_cycle.sum())
-            if not len(chunk := chunk.filter(~no_cycle)):
-                continue
-            part = pl.DataFrame([packs.read(chunk), *(measure.read(chunk) for measure in measures)])
-            for measure in measures:
-                watch.values(measure.column, chunk[measure.column.key], part[measure.role])
-            time = read_time(chunk, part["pack_id"]) if read_time else pl.lit(None, pl.Float64)
-            parts.append(part.with_columns(time=time).fill_nan(None))
-    capacities = pl.concat(parts)
+        account.warnings += spelling_doubts(table, packs, sample)
+        capacities = _rows(table, packs, measures, clock, account)
     account.form, account.rows = table.form, len(capacities)
     account.columns = {"pack_id": str(packs)} | {measure.role: str(measure) for measure in measures}
     account.as_written = all(m.column.rank == OWN and m.role not in options.units for m in measures)
-    account.warnings += watch.warnings()
     return capacities, account
 
 

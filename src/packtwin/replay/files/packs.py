@@ -1,10 +1,11 @@
 """Which pack a row belongs to."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import polars as pl
 
-from packtwin.errors import InputError, quoted
+from packtwin.errors import InputError, quoted, some
 from packtwin.replay.files.names import OWN, Column, Found, words_of
 from packtwin.replay.files.numbers import as_text
 from packtwin.replay.files.table import SAMPLE_ROWS, Table
@@ -57,6 +58,16 @@ def find_packs(table: Table, found: Found, fallback: str, capacity: bool = False
     sample = table.sample([column.position for column in columns]) if columns else pl.DataFrame()
     naming = [column for column in columns if _names_packs(column, sample[column.key], capacity)]
     return Packs(tuple(sorted(naming, key=lambda column: column.position)), fallback.encode(errors="replace").decode())
+
+
+def spelling_doubts(table: Table, packs: Packs, sample: pl.DataFrame) -> Iterator[str]:
+    """A wrong guess of the code page spoils nothing but the packs' names."""
+    names = packs.read(sample).unique().to_list() if table.guessed_code_page and packs.columns else []
+    if foreign := [name for name in names if not name.isascii()]:
+        yield (
+            f"The file does not say how its text is encoded. If {some(sorted(foreign))} is misspelt, pass the code "
+            f"page, as in --encoding cp1250, in place of {table.guessed_code_page}."
+        )
 
 
 def sampled_by_pack(table: Table, found: Found, packs: Packs) -> Table:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from packtwin.errors import InputError, some
+from packtwin.errors import InputError
 from packtwin.replay.files.account import Account
 from packtwin.replay.files.clock import Clock, choose_clock, typical_step_s
 from packtwin.replay.files.current import with_sign
@@ -13,7 +13,7 @@ from packtwin.replay.files.measures import check_unit, choose_measure
 from packtwin.replay.files.names import OWN, Found, is_long
 from packtwin.replay.files.numbers import NumberStyle, is_given, number_style
 from packtwin.replay.files.options import ReadOptions
-from packtwin.replay.files.packs import Packs, find_packs, sampled_by_pack
+from packtwin.replay.files.packs import Packs, find_packs, sampled_by_pack, spelling_doubts
 from packtwin.replay.files.plan import Plan
 from packtwin.replay.files.table import Progress, Table, backwards
 from packtwin.replay.files.time_columns import TimeColumn
@@ -68,12 +68,7 @@ def _from_sample(
     if len(sample) and not any(is_given(sample[column.key]).any() for column in found["time"]):
         raise InputError(f"the column {found['time'][0]} is empty. Name the column of times with --column time=NAME.")
     clock = clock or choose_clock(table, found, packs, style, options, account, own)
-    names = packs.read(sample).unique().to_list() if table.guessed_code_page and packs.columns else []
-    if foreign := [name for name in names if not name.isascii()]:
-        account.warnings.append(
-            f"The file does not say how its text is encoded. If {some(sorted(foreign))} is misspelt, pass the code "
-            f"page, as in --encoding cp1250, in place of {table.guessed_code_page}."
-        )
+    account.warnings += spelling_doubts(table, packs, sample)
     return Plan(table, packs, clock, tuple(measures.values()), own)
 
 
