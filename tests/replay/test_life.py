@@ -102,3 +102,17 @@ def test_the_command_writes_forecasts_and_a_plot(tmp_path):
     assert written["rul_cycles"].to_list() == pytest.approx([400, 200], rel=0.2)
     assert "not used: 1." in done.stdout
     assert "cycles left" in (tmp_path / "life.svg").read_text()
+
+
+def test_a_table_in_a_folder_is_never_overwritten(tmp_path):
+    (table := fade_table("a", 1000)[:600]).write_parquet(tmp_path / "cells.parquet")
+    done = packtwin("life", tmp_path, "--out", tmp_path / "cells.parquet", check=False)
+    assert "would be overwritten" in done.stderr
+    assert pl.read_parquet(tmp_path / "cells.parquet").equals(table)
+
+
+def test_what_cannot_be_read_in_the_prior_is_named(tmp_path):
+    fade_table("a", 1000)[:600].write_csv(tmp_path / "cells.csv")
+    (tmp_path / "sisters.csv").write_text(SISTERS["pack_id", "cycle", "capacity_ah"].write_csv() + "s600,601,oops\n")
+    done = packtwin("life", tmp_path / "cells.csv", "--prior", tmp_path / "sisters.csv")
+    assert 'sisters.csv: Values that cannot be read in "capacity_ah": 1, such as "oops"' in done.stderr

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from packtwin.cli import options
-from packtwin.cli.reading import print_accounts, reads_files
+from packtwin.cli.reading import read_capacities, reads_files
 
 if TYPE_CHECKING:
-    from packtwin.replay.files import Account, ReadOptions
+    from packtwin.replay.files import ReadOptions
 
 
 @reads_files
@@ -34,7 +34,7 @@ def life(
 
     from packtwin.cli import report
     from packtwin.errors import InputError
-    from packtwin.replay.files import read_capacity_table
+    from packtwin.replay.files import find_files
     from packtwin.replay.life import SCHEMA, forecast_lives
     from packtwin.replay.output import check_distinct, write_tables
     from packtwin.replay.plot import check_plot_path
@@ -43,13 +43,11 @@ def life(
 
     if prior and profile:
         raise InputError("Pass either --prior or --profile.")
-    check_distinct([*files, *([prior] if prior else [])], [path for path in (out, plot) if path])
+    check_distinct(find_files([*files, prior] if prior else files), [path for path in (out, plot) if path])
     if plot:
         check_plot_path(plot)
-    accounts: list[Account] = []
-    table = read_capacity_table(files, reading, accounts.append)
-    print_accounts(accounts)
-    sisters = sister_curves(read_capacity_table(prior)) if prior else load_profile(profile).sisters if profile else None
+    table = read_capacities(files, reading)
+    sisters = sister_curves(read_capacities([prior])) if prior else load_profile(profile).sisters if profile else None
     lives = list(forecast_lives(table, sisters, eol_ah, every))
     if out:
         write_tables(out, [pl.DataFrame([found.row() for found in lives], SCHEMA, orient="row")])

@@ -12,6 +12,8 @@ import typer
 from packtwin.errors import InputError, printable
 
 if TYPE_CHECKING:
+    from polars import DataFrame
+
     from packtwin.replay.files import Account, ReadOptions
 
 MOST_SHOWN = 5
@@ -115,3 +117,13 @@ def print_accounts(accounts: Sequence["Account"], passed_over: Sequence[str] = (
     for lines, label in ((_described(accounts, brief), ""), (warnings, "warning: ")):
         for line in lines:
             typer.echo(label + printable(line), err=bool(label))
+
+
+def read_capacities(paths: Sequence[Path], reading: "ReadOptions | None" = None) -> "DataFrame":
+    """Capacity tables as one, with what was understood of them printed."""
+    from packtwin.replay.files import read_capacity_table
+
+    accounts: list[Account] = []
+    table = read_capacity_table(paths, reading, accounts.append)
+    print_accounts(accounts)
+    return table

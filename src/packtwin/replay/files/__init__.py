@@ -9,6 +9,7 @@ from packtwin.replay.files.account import Account
 from packtwin.replay.files.capacity import read_capacity_table
 from packtwin.replay.files.options import ReadOptions
 from packtwin.replay.files.recording import Recording, open_recordings
+from packtwin.replay.files.sources import find_files
 from packtwin.replay.files.table import BATCH_ROWS
 
-__all__ = ["BATCH_ROWS", "Account", "ReadOptions", "Recording", "open_recordings", "read_capacity_table"]
+__all__ = ["BATCH_ROWS", "Account", "ReadOptions", "Recording", "find_files", "open_recordings", "read_capacity_table"]

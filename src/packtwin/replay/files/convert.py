@@ -12,7 +12,7 @@ from packtwin.replay.files.account import Account
 from packtwin.replay.files.capacity import read_capacity_table
 from packtwin.replay.files.options import ReadOptions
 from packtwin.replay.files.recording import Recording, open_recordings
-from packtwin.replay.files.sources import find_sources
+from packtwin.replay.files.sources import find_files
 from packtwin.replay.files.table import WrongTableError
 from packtwin.replay.output import TableWriter, check_distinct, write_tables
 from packtwin.twin.telemetry import NUMBERS
@@ -59,7 +59,7 @@ def _write_telemetry(recordings: Sequence[Recording], out: Path, bdf: bool) -> N
 
 def convert_files(paths: Sequence[Path], out: Path, options: ReadOptions) -> tuple[list[Account], list[str]]:
     """Every data row, file after file. Returns the accounts, and why any file in a folder was passed over."""
-    check_distinct((source.path for source in find_sources(paths)), [out])
+    check_distinct(find_files(paths), [out])
     bdf = bool(re.search(r"(?i)\.bdf\.\w+$", out.name))
     try:
         recordings, passed_over = open_recordings(paths, options)

@@ -170,3 +170,8 @@ def find_sources(paths: Iterable[str | Path]) -> list[Source]:
             if source.named or source.path.resolve() not in files:
                 files[source.path.resolve()] = source
     return [member for source in files.values() for member in unpacked(source)]
+
+
+def find_files(paths: Iterable[str | Path]) -> set[Path]:
+    """The files on disk that these paths, folders and globs lead to."""
+    return {source.path for path in paths for source in _files_of(Path(path))}
