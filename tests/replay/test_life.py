@@ -58,7 +58,7 @@ def test_any_short_or_odd_history_gives_a_finite_ordered_forecast(capacity_ah):
     table = pl.DataFrame({"pack_id": "a", "cycle": np.arange(len(capacity_ah)), "capacity_ah": capacity_ah})
     [life] = forecast_lives(table, None, None)
     assert np.isfinite(life.forecast.fan).all()
-    assert 0 <= life.row()[4] <= life.row()[3] <= life.row()[5] <= 1e5
+    assert 0 <= life.row().rul_p05 <= life.row().rul_cycles <= life.row().rul_p95 <= 1e5
 
 
 @pytest.mark.parametrize("since", [2, 10])

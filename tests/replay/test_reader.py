@@ -61,7 +61,7 @@ def test_a_playlist_takes_folders_and_globs_and_passes_over_what_is_no_recording
     playlist = Playlist([tmp_path / "week [1]", tmp_path / "*.csv", tmp_path / "b.csv"], None)
     assert pl.concat(playlist)["pack_id"].to_list() == ["a", "b", "a"]
     assert [account.rows for account in playlist.accounts] == [2, 1]
-    assert playlist.dropped == {"malformed_row": 1, "not_data": 0}
+    assert playlist.malformed_rows == 1
     assert ["README.txt" in reason for reason in playlist.passed_over] == [True]
     with pytest.raises(InputError, match="no file matches"):
         Playlist([tmp_path / "*.xlsx"], None)

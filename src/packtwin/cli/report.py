@@ -63,11 +63,16 @@ def watched() -> Iterator[tuple[Callable[[float], None], Callable[[], bool]]]:
             signal.signal(number, handler)
 
 
-def _twin_table(twins: list[Twin]) -> Table:
+def _pack_table(*numbers: str) -> Table:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     table.add_column("Pack", overflow="fold")
-    for heading in ("SOC %", "± 2 σ", "Volts", "Amps", "°C", "SOH %"):
+    for heading in numbers:
         table.add_column(heading, justify="right")
+    return table
+
+
+def _twin_table(twins: list[Twin]) -> Table:
+    table = _pack_table("SOC %", "± 2 σ", "Volts", "Amps", "°C", "SOH %")
     table.add_column("Notes", overflow="fold")
     for twin in twins[:MOST_ROWS]:
         values = (twin.voltage_v, twin.current_a, twin.temperature_c)
@@ -153,13 +158,9 @@ def finish_sending(sent: "Sent", broker: "KafkaSettings", what: str = "samples")
 
 
 def print_lives(lives: list[Life], unusable_rows: int, sisters: int) -> None:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    table.add_column("Pack", overflow="fold")
-    for heading in ("Cycle", "Ah", "Ends at Ah", "Cycles left", "90 % interval"):
-        table.add_column(heading, justify="right")
-    for pack_id, cycle, capacity_ah, left, low, high, eol_ah in sorted(
-        (life.row() for life in lives), key=lambda row: row[3]
-    )[:MOST_ROWS]:
+    table = _pack_table("Cycle", "Ah", "Ends at Ah", "Cycles left", "90 % interval")
+    rows = sorted((life.row() for life in lives), key=lambda row: row.rul_cycles)
+    for pack_id, cycle, capacity_ah, left, low, high, eol_ah in rows[:MOST_ROWS]:
         table.add_row(
             printable(pack_id),
             f"{cycle:,.0f}",

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -14,10 +15,20 @@ from packtwin.twin.health import seed_of
 from packtwin.twin.past import Tests, tests_by_pack
 from packtwin.twin.thresholds import Warranty
 
-SCHEMA = pl.Schema(
-    {"pack_id": pl.String}
-    | dict.fromkeys(("cycle", "capacity_ah", "rul_cycles", "rul_p05", "rul_p95", "eol_ah"), pl.Float64)
-)
+
+class LifeRow(NamedTuple):
+    """What `packtwin life` writes. Remaining life is in cycles."""
+
+    pack_id: str
+    cycle: float
+    capacity_ah: float
+    rul_cycles: float
+    rul_p05: float
+    rul_p95: float
+    eol_ah: float
+
+
+SCHEMA = pl.Schema({name: pl.String if name == "pack_id" else pl.Float64 for name in LifeRow._fields})
 
 
 @dataclass(frozen=True)
@@ -31,10 +42,10 @@ class Life:
     eol_ah: float
     forecast: Forecast
 
-    def row(self) -> tuple[str, float, float, float, float, float, float]:
+    def row(self) -> LifeRow:
         cycle = float(self.tests.cycles[-1])
         low, middle, high = (self.forecast.end_cycles - cycle).round(1).tolist()
-        return self.pack_id, cycle, float(self.tests.capacity_ah[-1]), middle, low, high, self.eol_ah
+        return LifeRow(self.pack_id, cycle, float(self.tests.capacity_ah[-1]), middle, low, high, self.eol_ah)
 
 
 def _check_end(eol_ah: float, packs: dict[str, Tests]) -> None:

@@ -12,7 +12,7 @@ from packtwin.replay.plot import MOST_PACKS
 
 def plot_lives(lives: Sequence[Life], path: Path) -> None:
     """Of the packs with the least life left, if there are many."""
-    shown = sorted(lives, key=lambda life: life.forecast.end_cycles[1] - life.tests.cycles[-1])[:MOST_PACKS]
+    shown = sorted(lives, key=lambda life: life.row().rul_cycles)[:MOST_PACKS]
     columns = min(len(shown), 2)
     rows = -(-len(shown) // columns)
     figure = Figure(figsize=(2 + 5 * columns, 0.6 + 3.2 * rows), layout="constrained")

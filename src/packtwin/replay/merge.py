@@ -13,7 +13,6 @@ from packtwin.errors import InputError
 from packtwin.estimators.compiled import Floats
 from packtwin.estimators.ordering import LEAP_S
 from packtwin.replay.files import BATCH_ROWS, Account, ReadOptions, Recording, open_recordings
-from packtwin.replay.files.account import DROPPED
 
 LONGEST_SILENCE_S = 3600.0
 """A longer gap in a recording is played as this long, so that one wrong time stamp cannot stall a replay."""
@@ -131,10 +130,6 @@ class Playlist:
         return [recording.account for recording in self._recordings]
 
     @property
-    def dropped(self) -> dict[str, int]:
-        """Rows so far, for each of the reader's reasons."""
-        return {reason: sum(account.dropped[reason] for account in self.accounts) for reason in DROPPED}
-
-    @property
     def malformed_rows(self) -> int:
-        return self.dropped["malformed_row"]
+        """How many have been dropped so far for the wrong number of fields."""
+        return sum(account.dropped["malformed_row"] for account in self.accounts)

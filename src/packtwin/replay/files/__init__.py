@@ -1,8 +1,9 @@
 """One reader for tester exports, historian dumps and spreadsheets, driven by tables of names and units.
 
 `sources` finds the files and unpacks them. `text`, `sheets`, `matlab` and `columnar` each turn one form into a
-`Table` of raw columns, whose header `names` understands. `planning` settles how to read the values, with
-`measures`, `clock` and `current`, before `Recording` hands on the first row and keeps an `Account` of it all.
+`Table` of raw columns, whose `header` is understood by `names`. `historian` widens one that has a reading on each
+row. `planning` settles how to read the values, with `measures`, `clock` and `current`, before `Recording` hands on
+the first row and keeps an `Account` of it all.
 """
 
 from packtwin.replay.files.account import Account

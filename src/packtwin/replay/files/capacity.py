@@ -9,7 +9,7 @@ from packtwin.replay.files.account import Account
 from packtwin.replay.files.clock import Clock, choose_clock
 from packtwin.replay.files.forms import open_all, open_table
 from packtwin.replay.files.measures import Measure, choose_measure
-from packtwin.replay.files.names import OWN, Found, is_capacity, is_telemetry
+from packtwin.replay.files.names import CAPACITY_ROLES, OWN, Found, is_capacity, is_telemetry
 from packtwin.replay.files.options import ReadOptions
 from packtwin.replay.files.packs import Packs, find_packs, spelling_doubts
 from packtwin.replay.files.plan import is_summary
@@ -19,7 +19,6 @@ from packtwin.replay.files.table import Progress, Table, WrongTableError
 from packtwin.replay.files.watch import Watch
 
 SCHEMA = pl.Schema({"pack_id": pl.String, "cycle": pl.Float64, "capacity_ah": pl.Float64, "time": pl.Float64})
-_ROLES = ("cycle", "capacity_ah")
 
 
 def holds_capacities(table: Table, found: Found) -> bool:
@@ -68,8 +67,8 @@ def _read(source: Source, options: ReadOptions) -> tuple[pl.DataFrame, Account]:
                 "the columns pack_id, cycle and capacity_ah."
             )
         packs = find_packs(table, found, options.pack_id or source.stem, capacity=True)
-        style, sample = style_of(table, found, _ROLES, options)
-        measures = [m for role in _ROLES if (m := choose_measure(role, found, sample, style, options, account))]
+        style, sample = style_of(table, found, CAPACITY_ROLES, options)
+        measures = [m for role in CAPACITY_ROLES if (m := choose_measure(role, found, sample, style, options, account))]
         clock = None
         if "time" in found:
             clock = choose_clock(table, found, packs, style, options, account, own=found["time"][0].rank == OWN)

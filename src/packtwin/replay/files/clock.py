@@ -13,7 +13,7 @@ import polars as pl
 from packtwin.errors import InputError, quoted
 from packtwin.replay.files.account import Account
 from packtwin.replay.files.date_order import OpenQuestionError, settled
-from packtwin.replay.files.names import CHOSEN, OWN, Column, Found
+from packtwin.replay.files.names import CHOSEN, OWN, PLAIN_TIME, SINCE_START, Column, Found
 from packtwin.replay.files.numbers import NumberStyle, is_given
 from packtwin.replay.files.options import ReadOptions
 from packtwin.replay.files.packs import Packs
@@ -102,7 +102,9 @@ def _candidates(
     pairs = list(zip(readable, seconds, strict=True))
     days = [time for time, values in pairs if time.is_calendar and (values % DAY_S == 0).all()]
     hours = [
-        time for time, values in pairs if time.kind == "duration" and time.column.rank != 1 and (values <= DAY_S).all()
+        time
+        for time, values in pairs
+        if time.kind == "duration" and time.column.rank != SINCE_START and (values <= DAY_S).all()
     ]
     if days and hours:
         return [
@@ -121,7 +123,7 @@ def _plain_clock(column: TimeColumn, sample: pl.DataFrame, packs: Packs) -> Cloc
     seconds, local = column.read(sample).get_columns()
     return Clock(
         column,
-        wraps_daily=column.kind == "duration" and column.column.rank != 1 and bool((seconds < DAY_S).all()),
+        wraps_daily=column.kind == "duration" and column.column.rank != SINCE_START and bool((seconds < DAY_S).all()),
         period_s=typical_step_s(packs.read(sample), seconds) or 1.0,
         unzoned=bool(local.any()) and not column.options.time_zone,
     )
@@ -175,7 +177,7 @@ def choose_clock(
     table: Table, found: Found, packs: Packs, style: NumberStyle, options: ReadOptions, account: Account, own: bool
 ) -> Clock:
     """`own` says that the table is in packtwin's names, so that `time` is the time."""
-    columns = [replace(column, rank=2) if column.rank == OWN else column for column in found["time"]]
+    columns = [replace(column, rank=PLAIN_TIME) if column.rank == OWN else column for column in found["time"]]
     if own and [column.rank for column in found["time"][:2]] == [OWN, OWN]:
         raise InputError('the column "time" appears twice. Remove or rename one.')
     columns = found.get("date", []) + (columns if own else sorted(columns, key=lambda column: column.rank))

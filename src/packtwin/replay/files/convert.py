@@ -13,6 +13,7 @@ from packtwin.replay.files.capacity import read_capacity_table
 from packtwin.replay.files.options import ReadOptions
 from packtwin.replay.files.recording import Recording, open_recordings
 from packtwin.replay.files.sources import find_files
+from packtwin.replay.files.stamps import DAY_S, EARLIEST_UNIX_S
 from packtwin.replay.files.table import WrongTableError
 from packtwin.replay.output import TableWriter, check_distinct, write_tables
 from packtwin.twin.telemetry import NUMBERS
@@ -24,7 +25,6 @@ _BDF = {
     "time": "Unix Time / s",
     "temperature_c": "Temperature T1 / degC",
 }
-_EARLIEST_DATE_S = 3e8
 
 
 def _as_bdf(batches: Iterable[pl.DataFrame], dated: bool) -> Iterator[pl.DataFrame]:
@@ -32,7 +32,7 @@ def _as_bdf(batches: Iterable[pl.DataFrame], dated: bool) -> Iterator[pl.DataFra
     for batch in batches:
         if pack is None:
             pack, times = batch["pack_id"][0], batch["time"].drop_nulls().head(9).to_numpy()
-            near = times[np.abs(times - np.median(times)) < 30 * 86400] if dated and len(times) else []
+            near = times[np.abs(times - np.median(times)) < 30 * DAY_S] if dated and len(times) else []
             start_s = float(near[0]) if len(near) else 0.0
         if len(others := batch.filter(pl.col("pack_id") != pack)):
             raise InputError(
@@ -48,7 +48,7 @@ def _write_telemetry(recordings: Sequence[Recording], out: Path, bdf: bool) -> N
     batches: Iterable[pl.DataFrame] = (batch for recording in recordings for batch in recording.batches())
     if bdf:
         start = recordings[0].start(16)
-        dated = start is not None and 2 * (start["time"] > _EARLIEST_DATE_S).sum() > len(start)
+        dated = start is not None and 2 * (start["time"] > EARLIEST_UNIX_S).sum() > len(start)
         names = [label for name, label in _BDF.items() if (dated if name == "time" else name in {"since", *present})]
         batches = _as_bdf(batches, dated)
     empty = pl.DataFrame(schema={name: pl.String if name == "pack_id" else pl.Float64 for name in names})

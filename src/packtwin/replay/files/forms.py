@@ -9,12 +9,13 @@ from typing import TypeVar
 from packtwin.errors import InputError, quoted
 from packtwin.replay.files.columnar import json_table, parquet_table
 from packtwin.replay.files.decoding import guess_encoding
+from packtwin.replay.files.header import no_header
 from packtwin.replay.files.matlab import matlab_table
 from packtwin.replay.files.names import Found, find_columns, is_capacity, is_long, is_telemetry
 from packtwin.replay.files.options import ReadOptions
 from packtwin.replay.files.sheets import sheet_table
 from packtwin.replay.files.sources import Source, find_sources
-from packtwin.replay.files.table import Table, WrongTableError, no_header
+from packtwin.replay.files.table import Table, WrongTableError
 from packtwin.replay.files.text import text_table
 
 Opened = TypeVar("Opened")

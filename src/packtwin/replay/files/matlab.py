@@ -14,10 +14,11 @@ import numpy as np
 import polars as pl
 
 from packtwin.errors import InputError, first_line
+from packtwin.replay.files.header import no_header
 from packtwin.replay.files.names import find_columns, is_capacity, is_telemetry
 from packtwin.replay.files.options import ReadOptions
 from packtwin.replay.files.sources import check_fits, check_inflation
-from packtwin.replay.files.table import Table, held_table, joined, no_header
+from packtwin.replay.files.table import Table, held_table, joined
 
 _COMPRESSED = 15
 _DEEPEST = 6

@@ -21,7 +21,7 @@ from packtwin.replay.files.units import (
     unit_option,
 )
 
-HIGHEST_PACK_V, HIGHEST_CELL_V = 1600.0, 100.0
+_PACK_IN_MV_ABOVE, _CELL_IN_MV_ABOVE = 1600.0, 100.0
 _NEEDED = ("voltage_v", "current_a", "capacity_ah", "cycle")
 
 
@@ -115,7 +115,7 @@ def _other_unit(measure: Measure, lowest: float, highest: float) -> str | None:
     """The unit that would make sense of values whose medians, pack by pack, span this range."""
     quantity = QUANTITIES.get(measure.role)
     if quantity == "voltage":
-        if lowest > (HIGHEST_PACK_V if measure.role == "voltage_v" else HIGHEST_CELL_V):
+        if lowest > (_PACK_IN_MV_ABOVE if measure.role == "voltage_v" else _CELL_IN_MV_ABOVE):
             return "mV"
         return "V" if highest < 0.02 and measure.unit != own_unit(measure.role) else None
     if quantity == "temperature":

@@ -14,6 +14,10 @@ OWN, CHOSEN = 0, -1
 """The ranks of one of packtwin's own names, and of a column that the user named. A lower rank wins."""
 LOOSE = 5
 """The rank of a name with words that are in none of these tables."""
+SINCE_START, PLAIN_TIME = 1, 2
+"""The ranks of a time whose name says that it counts from a test's start, and of one whose name does not."""
+TELEMETRY_ROLES, CAPACITY_ROLES = ("time", "voltage_v", "current_a"), ("cycle", "capacity_ah")
+"""What each kind of table must have."""
 
 
 def _set(words: str) -> frozenset[str]:
@@ -45,7 +49,7 @@ _AROUND = _set("ambient amb environment environmental env chamber")
 _LOWEST, _HIGHEST = _set("min minimum lowest low 最低"), _set("max maximum highest high 最高")
 _DISCHARGE = _set("discharge discharging discharged dchg dis dischg qd qdischarge qdis 放电")
 _CHARGE = _set("charge charging chg 充电")
-STOPWATCH = _set("test total cumulative 总 prog program run elapsed testtime runtime")
+_STOPWATCH = _set("test total cumulative 总 prog program run elapsed testtime runtime")
 """Words for time since the start of a test."""
 _WHOLE_NAMES = {
     "pack_id": "(pack|rack|string|battery|cell|module|device|asset|vehicle|bank)( (id|name|no|number))?|unit id|vin"
@@ -117,7 +121,7 @@ def _rank(role: str, others: set[str]) -> tuple[str, int] | None:
     if foreign & (_OF_OTHER_THINGS | _CHARGE | _DISCHARGE) or (others & _LOWEST and others & _HIGHEST):
         return None
     if role == "time":
-        return role, 1 if others & STOPWATCH else 3 if others - _IDLE else 2
+        return role, SINCE_START if others & _STOPWATCH else 3 if others - _IDLE else PLAIN_TIME
     if extreme := "min" if others & _LOWEST else "max" if others & _HIGHEST else "":
         if "aux" in others or others & _AROUND:
             return None
@@ -180,7 +184,7 @@ def understand(name: str, unit_below: str = "") -> Column | None:
                 continue
             if role == "pack_id" and plain(unit) in _ANY_UNIT - {"1"}:
                 continue
-            return Column(role, 1 if text in STOPWATCH or re.match("entity|field|tag|stat", text) else 2, unit)
+            return Column(role, 1 if text in _STOPWATCH or re.match("entity|field|tag|stat", text) else 2, unit)
     if words in (["seconds"], ["minutes"], ["hours"]):
         return Column("time", 3, words[0])
     if not (core := _core(words, unit)):
@@ -199,7 +203,7 @@ def understand(name: str, unit_below: str = "") -> Column | None:
         other for other in others if other in ("mv", "kv", "ma", "ua", "ka", "mah") and find_unit(role, other)
     ]:
         others, unit = [other for other in others if other not in inner], unit or inner[0]
-    if not (ranked := _rank(role, set(others) | ({word} & STOPWATCH))):
+    if not (ranked := _rank(role, set(others) | ({word} & _STOPWATCH))):
         return None
     return Column(ranked[0], ranked[1] + (word == "ewe"), unit)  # against a reference electrode, if there is one
 
@@ -235,7 +239,7 @@ def find_columns(header: Sequence[str], options: ReadOptions, units: Sequence[st
 
 
 def is_telemetry(found: Found) -> bool:
-    return {"time", "voltage_v", "current_a"} <= found.keys()
+    return set(TELEMETRY_ROLES) <= found.keys()
 
 
 def is_long(found: Found) -> bool:
@@ -243,4 +247,4 @@ def is_long(found: Found) -> bool:
 
 
 def is_capacity(found: Found) -> bool:
-    return {"cycle", "capacity_ah"} <= found.keys()
+    return set(CAPACITY_ROLES) <= found.keys()

@@ -8,9 +8,9 @@ from packtwin.errors import InputError
 from packtwin.replay.files.account import Account
 from packtwin.replay.files.clock import Clock, choose_clock, typical_step_s
 from packtwin.replay.files.current import with_sign
-from packtwin.replay.files.long import widen
+from packtwin.replay.files.historian import widen
 from packtwin.replay.files.measures import check_unit, choose_measure
-from packtwin.replay.files.names import OWN, Found, is_long
+from packtwin.replay.files.names import OWN, TELEMETRY_ROLES, Found, is_long
 from packtwin.replay.files.numbers import NumberStyle, is_given, number_style
 from packtwin.replay.files.options import ReadOptions
 from packtwin.replay.files.packs import Packs, find_packs, sampled_by_pack, spelling_doubts
@@ -50,7 +50,7 @@ def _is_newest_first(plan: Plan) -> bool:
 
 
 def _is_own(found: Found) -> bool:
-    return all(found[role][0].rank == OWN for role in ("time", "voltage_v", "current_a"))
+    return all(found[role][0].rank == OWN for role in TELEMETRY_ROLES)
 
 
 def _from_sample(

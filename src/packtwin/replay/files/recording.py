@@ -22,10 +22,6 @@ SIGN_CHECK_ROWS = 131_072
 """How much of a file is checked for packs whose current runs the other way."""
 
 
-class CapacityTableError(WrongTableError):
-    """Telemetry was asked for."""
-
-
 class Recording:
     """Everything is guessed, or refused, when it is opened. Without a pack column it holds one pack."""
 
@@ -39,7 +35,7 @@ class Recording:
             self.size = source.path.stat().st_size
             table, found = open_table(source, self._options)
             if holds_capacities(table, found):
-                raise CapacityTableError(
+                raise WrongTableError(
                     "it is a table of capacity by cycle, not telemetry. Give it to packtwin life, or pass the "
                     "recording of time, voltage and current."
                 )

@@ -9,10 +9,11 @@ import fastexcel
 import polars as pl
 
 from packtwin.errors import InputError, first_line, quoted
+from packtwin.replay.files.header import LONGEST_PREAMBLE, Header, find_header, no_header
 from packtwin.replay.files.names import is_capacity, is_long, is_telemetry
 from packtwin.replay.files.options import ReadOptions
 from packtwin.replay.files.sources import check_fits, check_inflation
-from packtwin.replay.files.table import LONGEST_PREAMBLE, Header, Table, WrongTableError, find_header, joined, no_header
+from packtwin.replay.files.table import Table, WrongTableError, joined
 
 MOST_CELLS = 50_000_000
 logging.getLogger("fastexcel.types.dtype").setLevel(logging.ERROR)  # It remarks on every empty column.

@@ -1,4 +1,4 @@
-"""Where the bytes come from: files, folders, globs, and what gzip and zip hold."""
+"""Where the bytes come from: files, folders, globs, and what archives and compressed files hold."""
 
 import bz2
 import glob

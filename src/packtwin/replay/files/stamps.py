@@ -7,6 +7,8 @@ import polars as pl
 from packtwin.twin.telemetry import unix_seconds
 
 DAY_S = 86400.0
+EARLIEST_UNIX_S = 3e8
+"""In 1979. A smaller number of seconds counts from the start of a recording."""
 ORDERS = ("day-first", "month-first", "year-first")
 STAND_IN_YEAR = 2000
 """A leap year, for dates without one."""

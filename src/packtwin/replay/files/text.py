@@ -9,17 +9,11 @@ from itertools import pairwise
 import polars as pl
 
 from packtwin.replay.files.decoding import blocks_of_lines
+from packtwin.replay.files.header import LONGEST_PREAMBLE, Header, find_header, no_header
+from packtwin.replay.files.names import TELEMETRY_ROLES
 from packtwin.replay.files.options import ReadOptions
 from packtwin.replay.files.sources import Source
-from packtwin.replay.files.table import (
-    LONGEST_PREAMBLE,
-    Header,
-    Progress,
-    Table,
-    WrongTableError,
-    find_header,
-    no_header,
-)
+from packtwin.replay.files.table import Progress, Table, WrongTableError
 
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 _APART = "\x1f"
@@ -120,9 +114,7 @@ def text_table(source: Source, encoding: str, options: ReadOptions) -> Table:
     width = len(header.names)
     # Some writers leave out the empty cells at the end of a row.
     usual = Counter(map(len, below)).most_common(1)[0][0] if below else width
-    needed = [
-        columns[0].position for role, columns in header.found.items() if role in ("time", "voltage_v", "current_a")
-    ]
+    needed = [columns[0].position for role, columns in header.found.items() if role in TELEMETRY_ROLES]
     least = usual if max(needed, default=width) < usual < width else width
     # Where tables are nested by indenting, the rows of the outer ones are summaries.
     indent = next((position for position, name in enumerate(header.names) if name), 0)

@@ -12,7 +12,7 @@ from packtwin.replay.files import stamps
 from packtwin.replay.files.names import Column, words_of
 from packtwin.replay.files.numbers import NumberStyle, as_text, check_readable, is_given
 from packtwin.replay.files.options import ReadOptions
-from packtwin.replay.files.stamps import DAY_S
+from packtwin.replay.files.stamps import DAY_S, EARLIEST_UNIX_S
 from packtwin.replay.files.units import UNITS, Unit, find_unit, known_units
 from packtwin.twin.telemetry import unix_seconds
 
@@ -20,7 +20,6 @@ Kind = Literal["count", "duration", "unix", "serial", "packed", "dated", "patter
 _UNIX_UNITS = [UNITS["time"][symbol] for symbol in ("s", "ms", "us", "ns")]
 _SECONDS = _UNIX_UNITS[0]
 _TICKS = Unit("100 ns", over=1e7)
-_EARLIEST_UNIX_S = 3e8
 _SAME_ERA_S = 5 * 365 * DAY_S
 _SPREADSHEET_1970, _MATLAB_1970 = 25569.0, 719529.0
 _SPREADSHEET_DAY_0_S = -25568 * DAY_S
@@ -143,13 +142,13 @@ def _numeric(guess: TimeColumn, numbers: pl.Series, unit: Unit | None) -> TimeCo
         return replace(guess, kind="serial")
     if not unit and typical >= 1e11:
         unit = _TICKS if 1e16 <= typical < 3e16 else _UNIX_UNITS[min(int(np.log10(typical) - 8) // 3, 3)]
-    if not unit and guess.column.unit.strip("-1 ") and typical < _EARLIEST_UNIX_S:
+    if not unit and guess.column.unit.strip("-1 ") and typical < EARLIEST_UNIX_S:
         raise InputError(
             f"the column {guess.column} is in {quoted(guess.column.unit)}. Pass --time-unit with one of "
             f"{known_units('time')}."
         )
     guess = replace(guess, unit=unit or _SECONDS, unit_known=unit is not None)
-    return replace(guess, kind="unix" if typical * guess.unit.times / guess.unit.over >= _EARLIEST_UNIX_S else "count")
+    return replace(guess, kind="unix" if typical * guess.unit.times / guess.unit.over >= EARLIEST_UNIX_S else "count")
 
 
 def _textual(guess: TimeColumn, text: pl.Series, unit: Unit | None) -> TimeColumn:

@@ -1,4 +1,4 @@
-"""What only shows while a recording is read: unreadable values, clocks that jump, packs of the other sign."""
+"""What only shows while a recording is read: unreadable values, and clocks that jump or stand still."""
 
 from collections import Counter
 from collections.abc import Iterator
