@@ -1,5 +1,6 @@
 import gzip
 import io
+import tarfile
 import zipfile
 
 import polars as pl
@@ -25,6 +26,14 @@ def zipped(name, content):
     return file.getvalue()
 
 
+def tarred(form):
+    content = CELL.write_csv().encode()
+    with tarfile.open(fileobj=(file := io.BytesIO()), mode="w:gz", format=form) as archive:
+        (entry := tarfile.TarInfo("a.csv")).size = len(content)
+        archive.addfile(entry, io.BytesIO(content))
+    return file.getvalue()
+
+
 def far_corner(file):
     with xlsxwriter.Workbook(file) as book:
         sheet = book.add_worksheet()
@@ -45,10 +54,13 @@ def mat_with_an_unknown_type():
         (lambda: OWN + "a,,3.7,0\n", '"time" is empty'),
         (lambda: OWN + "a,1,high,0\n", '"high".*needs numbers'),
         (lambda: OWN + "a,1,3,7,0,5\n", "decimal commas"),
-        (lambda: "time,\x1b[2J,x\n", r"'\\x1b\[2J'"),
+        (lambda: "time,\x1b[2J,x\n", r'"\\x1b\[2J"'),
+        (lambda: zipped("\x1b[2J.csv", ""), r"/\\x1b\[2J.csv: the file is empty"),
         (lambda: b"PAR1 and no more", "cannot be read"),
         (lambda: b"PK\x03\x04\xff\xfe\x80", "cannot be read"),
         (lambda: gzip.compress(CELL.write_csv().encode())[:-30], "cut short"),
+        (lambda: tarred(tarfile.GNU_FORMAT), "tar archive"),
+        (lambda: tarred(tarfile.PAX_FORMAT), "tar archive"),
         (lambda: b"MATLAB 7.3 MAT-file", "-v7"),
         (mat_with_an_unknown_type, "may be damaged"),
         (lambda: bytes(range(256)), "not text"),
@@ -72,13 +84,21 @@ def test_an_unusable_file_is_named_with_the_cause(tmp_path, content, message):
         ('year = "2021"', "whole number"),
         ('[units]\ncurrent_a = "V"', "not a unit of current_a.*mA"),
         ('[columns]\npower = "P"', "no column 'power'"),
+        ('time_format = "%Y-%m-%d %H"', "time format.*hour and minute"),
         ("[columns", "Expected"),
+        ("time_zone = UTC", "Put text in quotes"),
     ],
 )
 def test_a_wrong_mapping_file_is_named_with_the_cause(tmp_path, text, message):
     (tmp_path / "m.toml").write_text(text, encoding="utf-16")
     with pytest.raises(InputError, match=r"m\.toml: .*" + message):
         ReadOptions.from_toml(tmp_path / "m.toml")
+
+
+@pytest.mark.parametrize("options", [{"year": "2021"}, {"columns": None}, {"sheet": 2}, {"capacity_ah": "2.8"}])
+def test_an_option_of_the_wrong_type_is_named(options):
+    with pytest.raises(InputError, match=f"{next(iter(options))} must be"):
+        ReadOptions(**options)
 
 
 def assert_rows_or_a_clear_error(path, content):

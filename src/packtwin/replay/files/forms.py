@@ -6,24 +6,28 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TypeVar
 
-from packtwin.errors import InputError
+from packtwin.errors import InputError, quoted
 from packtwin.replay.files.columnar import json_table, parquet_table
 from packtwin.replay.files.decoding import guess_encoding
+from packtwin.replay.files.header import no_header
 from packtwin.replay.files.matlab import matlab_table
-from packtwin.replay.files.names import Found, find_columns, is_capacity, is_long, is_telemetry, quoted
+from packtwin.replay.files.names import Found, find_columns, is_capacity, is_long, is_telemetry
 from packtwin.replay.files.options import ReadOptions
 from packtwin.replay.files.sheets import sheet_table
 from packtwin.replay.files.sources import Source, find_sources
-from packtwin.replay.files.table import Table, WrongTableError, no_header
+from packtwin.replay.files.table import Table, WrongTableError
 from packtwin.replay.files.text import text_table
 
 Opened = TypeVar("Opened")
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_TAR_MARKS = (b"ustar\x0000", b"ustar  \0")
 
 
 def _table(source: Source, options: ReadOptions, capacity: bool) -> Table:
     with source.open() as stream:
         start = stream.read(1 << 16)
+        if start[257:265] in _TAR_MARKS:  # With its zeros left out it would pass for text, under a garbled header.
+            raise WrongTableError("it is a tar archive. Unpack it first, or pack the files as zip.")
         if start.startswith(b"PAR1"):
             return parquet_table(source, start + stream.whole() if stream.packed else None)
         if start.startswith(_WORKBOOKS):

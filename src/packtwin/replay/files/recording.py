@@ -5,8 +5,8 @@ from pathlib import Path
 
 import polars as pl
 
-from packtwin.errors import InputError
-from packtwin.replay.files.account import Account, some
+from packtwin.errors import InputError, some
+from packtwin.replay.files.account import Account
 from packtwin.replay.files.capacity import holds_capacities
 from packtwin.replay.files.current import doubted_current
 from packtwin.replay.files.forms import open_all, open_table
@@ -22,10 +22,6 @@ SIGN_CHECK_ROWS = 131_072
 """How much of a file is checked for packs whose current runs the other way."""
 
 
-class CapacityTableError(WrongTableError):
-    """Telemetry was asked for."""
-
-
 class Recording:
     """Everything is guessed, or refused, when it is opened. Without a pack column it holds one pack."""
 
@@ -39,7 +35,7 @@ class Recording:
             self.size = source.path.stat().st_size
             table, found = open_table(source, self._options)
             if holds_capacities(table, found):
-                raise CapacityTableError(
+                raise WrongTableError(
                     "it is a table of capacity by cycle, not telemetry. Give it to packtwin life, or pass the "
                     "recording of time, voltage and current."
                 )

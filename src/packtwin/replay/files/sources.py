@@ -1,4 +1,4 @@
-"""Where the bytes come from: files, folders, globs, and what gzip and zip hold."""
+"""Where the bytes come from: files, folders, globs, and what archives and compressed files hold."""
 
 import bz2
 import glob
@@ -16,12 +16,16 @@ from typing import IO, Any
 import polars as pl
 import pyarrow as pa
 
-from packtwin.errors import InputError
+from packtwin.errors import InputError, first_line, printable
 
 MOST_INFLATION, FREE_INFLATION_BYTES = 200, 32 << 20
 LARGEST_WHOLE_BYTES = 1 << 30
 """Of a form that must be held in memory whole."""
-_PACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_PACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+}
 _DAMAGE = (OSError, EOFError, UnicodeError, NotImplementedError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 
@@ -76,7 +80,7 @@ class Source:
     """Asked for by name, not just met in a folder or an archive."""
 
     def __str__(self) -> str:
-        return f"{self.path}/{self.member}" if self.member else str(self.path)
+        return printable(f"{self.path}/{self.member}" if self.member else str(self.path))
 
     @property
     def stem(self) -> str:
@@ -99,7 +103,7 @@ class Source:
             start = content.read(8)
             content.seek(0)
             for mark, unpack in _PACKERS.items():
-                if start.startswith(mark):
+                if re.match(mark, start):
                     content = closing.enter_context(unpack(content))
             yield Stream(content, file, size)
 
@@ -114,11 +118,6 @@ class Source:
             if isinstance(error, OSError) and error.strerror:
                 raise InputError(f"{self}: {error.strerror}.") from error
             raise InputError(f"{self} cannot be read, and may be damaged or cut short: {first_line(error)}") from error
-
-
-def first_line(error: BaseException) -> str:
-    line = str(error).strip().partition("\n")[0][:200] or type(error).__name__
-    return line if line.isprintable() else ascii(line)
 
 
 def _hidden(parts: Iterable[str]) -> bool:
@@ -171,3 +170,8 @@ def find_sources(paths: Iterable[str | Path]) -> list[Source]:
             if source.named or source.path.resolve() not in files:
                 files[source.path.resolve()] = source
     return [member for source in files.values() for member in unpacked(source)]
+
+
+def find_files(paths: Iterable[str | Path]) -> set[Path]:
+    """The files on disk that these paths, folders and globs lead to."""
+    return {source.path for path in paths for source in _files_of(Path(path))}
