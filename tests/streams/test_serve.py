@@ -3,6 +3,7 @@ import base64
 import polars as pl
 import pytest
 from deployment import embedded
+from influxdb_client import Point
 from services import Influx, Victoria, until
 from support import fade_table, lively, new_fleet, simulated, uniform
 
@@ -108,3 +109,12 @@ def test_a_health_report_is_a_point_too(influx):
     assert InfluxWriter(InfluxSettings(url=influx.url, database="twins")).write([to_line(report)]) == {}
     [point] = influx.query("SELECT * FROM pack_health", "twins")
     assert (point["soh"], point["rul_p05"], point["capacity_status"]) == (report.soh, report.rul_p05, "observed")
+
+
+def test_a_line_is_as_the_client_library_writes_it(twin):
+    odd = twin.model_copy(update={"site": "a b,c=d", "soc": 1e-7, "profile_fit": 'a"\\'})
+    point = Point("pack_estimate").tag("pack_id", odd.pack_id).tag("site", odd.site).time(odd.time, "us")
+    for name, value in odd:
+        if isinstance(value, int | float) or name == "profile_fit":
+            point.field(name, value)
+    assert to_line(odd) == point.to_line_protocol()

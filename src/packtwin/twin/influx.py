@@ -4,21 +4,22 @@ A point's series is its pack and its time is the sample's, so writing it again c
 """
 
 import re
-from collections.abc import Sequence
-from typing import Self
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple, Self
 from urllib.parse import urlencode, urlsplit
 
+import polars as pl
 import urllib3
 from influxdb_client.client.influxdb_client import InfluxDBClient
-from influxdb_client.client.write.point import Point
 from influxdb_client.client.write_api import SYNCHRONOUS
 from influxdb_client.rest import ApiException
 from pydantic import BaseModel, ConfigDict, SecretStr, model_validator
 
 from packtwin.twin.health import Health, microseconds
+from packtwin.twin.tables import schema_of
 from packtwin.twin.twin import Estimate
 
-TAGS = ("pack_id", "site", "rack")
 _TEXT_FIELDS = ("profile_fit", "capacity_status")
 TIMEOUT_S = 10.0
 _REFUSALS = (400, 413, 422)
@@ -56,20 +57,53 @@ class InfluxUnavailableError(Exception):
 
 def _tag(text: str) -> str:
     """Line protocol cannot hold a backslash or a control character safely, so those are percent-encoded."""
-    return _UNSAFE.sub(lambda found: f"%{ord(found[0]):02X}", text)
+    return re.sub("[,= ]", r"\\\g<0>", _UNSAFE.sub(lambda found: f"%{ord(found[0]):02X}", text))
+
+
+@lru_cache(maxsize=1 << 17)
+def _tags(pack_id: str, rack: str | None, site: str) -> str:
+    tags = {"pack_id": pack_id, "rack": rack, "site": site}
+    return "".join(f",{name}={_tag(text)}" for name, text in tags.items() if text)
+
+
+def _number(value: float) -> str:
+    return f"{value}".removesuffix(".0")
+
+
+def _quoted(text: str) -> str:
+    return '"' + text.replace("\\", "\\\\").replace('"', '\\"') + '"'
+
+
+class _Field(NamedTuple):
+    key: str
+    attribute: str
+    as_text: Callable[[Any], str]
+
+
+def _fields(model: type[BaseModel]) -> Iterator[_Field]:
+    for name, kind in schema_of(model).items():
+        if kind == pl.Float64:
+            yield _Field(name, name, _number)
+        elif kind == pl.Int64:
+            yield _Field(name, name, "{}i".format)
+        elif kind == pl.Boolean:
+            yield _Field(name, name, lambda flag: "true" if flag else "false")
+        elif kind == pl.Datetime and name != "time":
+            yield _Field(f"{name}_s", name, lambda time: _number(time.timestamp()))
+        elif name in _TEXT_FIELDS:
+            yield _Field(name, name, _quoted)
+
+
+_ESTIMATE_POINT, _HEALTH_POINT = ("pack_estimate", sorted(_fields(Estimate))), ("pack_health", sorted(_fields(Health)))
 
 
 def to_line(report: Estimate | Health) -> str:
-    point = Point("pack_health" if isinstance(report, Health) else "pack_estimate")
-    for name, value in report:
-        if name in TAGS:
-            point.tag(name, _tag(value or ""))
-        elif name in _TEXT_FIELDS or (isinstance(value, int | float) and name != "version"):
-            point.field(name, value)
-        elif name.startswith("end_of_life") and value:
-            point.field(f"{name}_s", value.timestamp())
-    point.time(microseconds(report.time), "us")
-    return str(point.to_line_protocol())
+    """As influxdb-client's `Point` writes it, but several times as fast."""
+    (measurement, fields), values = _HEALTH_POINT if isinstance(report, Health) else _ESTIMATE_POINT, vars(report)
+    given = [f"{key}={as_text(value)}" for key, name, as_text in fields if (value := values[name]) is not None]
+    return (
+        f"{measurement}{_tags(report.pack_id, report.rack, report.site)} {','.join(given)} {microseconds(report.time)}"
+    )
 
 
 class InfluxWriter:

@@ -1,7 +1,8 @@
 """Messages as tables."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cache
+from operator import attrgetter
 from types import UnionType
 from typing import Any, Literal, Union, get_args, get_origin
 
@@ -32,6 +33,18 @@ def schema_of(model: type[BaseModel]) -> pl.Schema:
     return pl.Schema({name: kind for name, annotation in annotations.items() if (kind := _column_type(annotation))})
 
 
+def _column(name: str, values: Sequence[Any], kind: pl.DataType) -> pl.Series:
+    """A time or a list is slow to convert, and few of them differ, so each is converted once."""
+    if not isinstance(kind, pl.Datetime | pl.List):
+        return pl.Series(name, values, kind)
+    keys = map(tuple, values) if isinstance(kind, pl.List) else values
+    distinct: dict[Any, int] = {}
+    places = [distinct.setdefault(key, len(distinct)) for key in keys]
+    return pl.Series(name, list(distinct), kind).gather(places)
+
+
 def models_table(model: type[BaseModel], items: Iterable[BaseModel]) -> pl.DataFrame:
-    rows = list(items)
-    return pl.DataFrame({name: [getattr(row, name) for row in rows] for name in schema_of(model)}, schema_of(model))
+    schema = schema_of(model)
+    if not (rows := list(map(attrgetter(*schema), items))):
+        return schema.to_frame()
+    return pl.DataFrame(list(map(_column, schema, zip(*rows, strict=True), schema.values())))
