@@ -6,10 +6,12 @@ does not hold up the live twin. Both write first and commit afterwards, and both
 
 import asyncio
 import logging
+import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any
 
+from aiokafka import TopicPartition
 from pydantic import TypeAdapter, ValidationError
 
 from packtwin.errors import describe_mistakes, wrong_version
@@ -30,7 +32,8 @@ from packtwin.twin.twin import Estimate
 
 log = logging.getLogger("packtwin")
 STORE, INFLUX = "store", "influx"
-MOST_MESSAGES = 200
+GATHER_S, MOST_MESSAGES = 0.25, 200
+"""A write costs as much as hundreds of estimates, so messages are gathered for so long, or up to so many."""
 LINES_A_WRITE = 5000
 PUBLISH_EVERY_S = 0.2
 _READERS: dict[str, tuple[TypeAdapter[Any], str]] = {
@@ -125,12 +128,20 @@ def _into_influx(writer: InfluxWriter, outbox: Outbox, stop: asyncio.Event) -> S
     return write
 
 
+async def _gather(inbox: Inbox) -> list[Message]:
+    messages: list[Message] = []
+    until_s = time.monotonic() + GATHER_S
+    while len(messages) < MOST_MESSAGES and time.monotonic() < until_s:
+        batches = await inbox.take(MOST_MESSAGES - len(messages))
+        messages += [message for batch in batches.values() for message in batch]
+    return messages
+
+
 async def _drain_into(sink: Sink, inbox: Inbox, stop: asyncio.Event) -> None:
     async with inbox:
         while not stop.is_set():
-            batches = await inbox.take(MOST_MESSAGES)
-            if batches and await sink([message for messages in batches.values() for message in messages]):
-                await inbox.commit({place: messages[-1].offset + 1 for place, messages in batches.items() if messages})
+            if (messages := await _gather(inbox)) and await sink(messages):
+                await inbox.commit({TopicPartition(one.topic, one.partition): one.offset + 1 for one in messages})
 
 
 async def _publish_alerts(station: Station, outbox: Outbox, stop: asyncio.Event) -> None:
