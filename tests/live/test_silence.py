@@ -1,7 +1,11 @@
+from contextlib import closing
+from pathlib import Path
+
 import polars as pl
 import pytest
 from stations import estimates, racks
 
+from packtwin import FleetSettings
 from packtwin.live.station import Station
 
 PACKS = racks(3)
@@ -101,3 +105,22 @@ def test_a_restart_neither_repeats_nor_forgets_a_silence(station, wall, tmp_path
     play(again, wall, PACKS, range(1800, 1860, 30))
     assert active(again) == []
     again.close()
+
+
+def test_turning_the_rule_off_ends_the_alert_of_a_pack_that_was_taken_out(station, wall, tmp_path):
+    play(station, wall, PACKS, range(0, 60, 30))
+    play(station, wall, without("r0-p1"), range(60, 900, 30))
+    assert active(station) == [("pack_silent", "r0-p1")]
+    site, pack = {"profile": "nmc", "capacity_ah": 1.0}, {"match": "r0-p1", "alerts": {"off": ["pack_silent"]}}
+    with closing(Station(tmp_path / "twins.db", FleetSettings({"site": site, "packs": [pack]}, Path()))) as again:
+        play(again, wall, without("r0-p1"), range(900, 1500, 30))
+        assert active(again) == []
+
+
+def test_a_silent_rack_that_comes_back_under_another_name_is_cleared(station, wall):
+    play(station, wall, PACKS, range(0, 60, 30))
+    play(station, wall, without("r2"), range(60, 900, 30))
+    assert active(station) == [("rack_silent", "r2")]
+    station.take_estimates(estimates(PACKS[8:], 900, rack="east"))
+    station.judge()
+    assert active(station) == []

@@ -89,3 +89,10 @@ def test_history_is_thinned_and_kept_for_its_retention_only(tmp_path):
             station.take_estimates(pl.concat(estimates(["a"], 3600 * hour + second) for second in range(0, 3600, 600)))
         times = [time_s - START_S for (time_s,) in station.database.run("SELECT time_s FROM history")]
     assert times == list(range(23 * 3600, 30 * 3600, 1800))
+
+
+def test_readers_see_nothing_of_a_change_until_all_of_it_is_stored(station):
+    with station.changing():
+        station.take_estimates(estimates(["a"], 0))
+        assert station.picture.packs.is_empty()
+    assert station.picture.packs["pack_id"].to_list() == ["a"]

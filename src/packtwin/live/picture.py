@@ -7,6 +7,7 @@ import polars as pl
 
 from packtwin.twin.alert_kinds import SEVERITIES
 from packtwin.twin.database import Database
+from packtwin.twin.twin import ESTIMATE_SCHEMA
 
 HEALTH_SCHEMA = pl.Schema(
     {"pack_id": pl.String(), "capacity_status": pl.String(), "end_of_life": pl.Datetime("us", "UTC")}
@@ -55,6 +56,7 @@ def _totals() -> list[pl.Expr]:
 @dataclass(frozen=True)
 class Picture:
     estimates: pl.DataFrame
+    """Each pack's latest. Columns that an estimate does not have are passed over."""
     health: pl.DataFrame
     alerts: pl.DataFrame
     silent: list[str]
@@ -78,7 +80,8 @@ class Picture:
                 new=(pl.col("state") == "raised").any(),
             )
         )
-        packs = self.estimates.join(self.health, "pack_id", "left").join(alerts, "pack_id", "left")
+        packs = self.estimates.select(ESTIMATE_SCHEMA.names())
+        packs = packs.join(self.health, "pack_id", "left").join(alerts, "pack_id", "left")
         packs = packs.with_columns(pl.col("alerts").fill_null(0), silent=pl.col("pack_id").is_in(self.silent))
         packs = packs.with_columns(hottest_c=pl.max_horizontal("temperature_c", "temperature_max_c"))
         attention = (

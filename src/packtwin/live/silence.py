@@ -11,6 +11,7 @@ by which everything that had been sent has been worked through. That nothing com
 import math
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from operator import attrgetter
 
 import polars as pl
 
@@ -24,18 +25,16 @@ RACK_SHARE, FEWEST_IN_RACK, FEWEST_WITHOUT_RACK = 0.5, 2, 10
 USUAL_INTERVALS = 3.0
 
 
-@dataclass
+@dataclass(slots=True)
 class _Pack:
     subject: Subject
-    limit_s: float
     time: datetime
-    heard_s: float
+    limit_s: float
+    allowed_s: float
+    """The limit, or several of its usual intervals if that is longer."""
     interval_s: float = 0.0
+    heard_s: float = 0.0
     overdue_since_s: float | None = None
-
-    @property
-    def allowed_s(self) -> float:
-        return max(self.limit_s, USUAL_INTERVALS * self.interval_s)
 
 
 def _since(time: datetime) -> str:
@@ -52,24 +51,26 @@ class Silence:
     def remember(self, latest: pl.DataFrame) -> None:
         """The packs of a store that has just been opened. Those that were silent stay so until they are heard."""
         self._take(latest)
-        racks = self._findings.active("rack_silent")
+        racks, newest = self._findings.active("rack_silent"), latest.select(pl.max("time")).item()
         for pack_id, pack in self._packs.items():
             rack = racks.get(pack.subject.rack)
-            if pack_id in self._findings.active("pack_silent") or (rack and pack.time <= rack.raised_at):
+            if pack.limit_s == math.inf:  # The rule is off, and may have been on when it raised an alert.
+                self._findings.clear("pack_silent", pack_id, newest)
+            elif pack_id in self._findings.active("pack_silent") or (rack and pack.time <= rack.raised_at):
                 self.silent.add(pack_id)
                 pack.heard_s = pack.overdue_since_s = -math.inf
 
     def _take(self, estimates: pl.DataFrame) -> None:
         rows = estimates.select("site", "rack", "pack_id", "time", "pack_silent", "step_s")
         for site, rack, pack_id, time, limit_s, step_s in rows.iter_rows():
-            pack = self._packs.get(pack_id) or self._packs.setdefault(
-                pack_id, _Pack(Subject(site, rack, pack_id), 0, time, 0)
-            )
+            if not (pack := self._packs.get(pack_id)):
+                pack = self._packs[pack_id] = _Pack(Subject(site, rack, pack_id), time, limit_s, limit_s)
             if step_s and step_s > 0:
-                pack.interval_s += 0.3 * (min(step_s, USUAL_INTERVALS * (pack.allowed_s or limit_s)) - pack.interval_s)
+                pack.interval_s += 0.3 * (min(step_s, USUAL_INTERVALS * pack.allowed_s) - pack.interval_s)
+                pack.allowed_s = max(limit_s, USUAL_INTERVALS * pack.interval_s)
             if pack.subject.rack != rack:
                 pack.subject = Subject(site, rack, pack_id)
-            pack.limit_s, pack.time, pack.heard_s, pack.overdue_since_s = limit_s, time, self.clock_s, None
+            pack.time, pack.heard_s, pack.overdue_since_s = time, self.clock_s, None
 
     def advance(self, wall_s: float, newest_s: float | None = None) -> None:
         moved_s = 0.0 if newest_s is None or math.isinf(self._leader_s) else newest_s - self._leader_s
@@ -92,31 +93,34 @@ class Silence:
 
     def judge(self, settled_s: float, wall_s: float, off: frozenset[str] = frozenset()) -> None:
         self.advance(wall_s)
-        heard = [
-            pack for pack_id, pack in self._packs.items() if pack_id not in self.silent and pack.limit_s < math.inf
-        ]
         if not self._packs or self._findings.active("site_silent"):
             return
-        if heard:  # A clock that was ahead no longer leads once its pack is silent or set right.
-            self._leader_s = min(
-                self._leader_s, max(pack.time for pack in heard).timestamp() + wall_s - self._heard_wall_s
-            )
-        if heard and wall_s - self._heard_wall_s > (allowed_s := min(pack.allowed_s for pack in heard)):
-            last = max(heard, key=lambda pack: pack.time)
-            if "site_silent" not in off:
-                at, subject = last.time + timedelta(seconds=round(allowed_s)), Subject(last.subject.site, None, None)
-                self._findings.raise_("site_silent", subject, at, since=_since(last.time))
-            return
-        racks: dict[str | None, list[_Pack]] = {}
+        heard = [pack for name, pack in self._packs.items() if pack.limit_s < math.inf and name not in self.silent]
+        if heard:
+            last, quiet_s = max(heard, key=attrgetter("time")), wall_s - self._heard_wall_s
+            # A clock that was ahead no longer leads once its pack is silent or set right.
+            self._leader_s = min(self._leader_s, last.time.timestamp() + quiet_s)
+            if quiet_s > (allowed_s := min(map(attrgetter("allowed_s"), heard))):
+                if "site_silent" not in off:
+                    at, site = last.time + timedelta(seconds=round(allowed_s)), Subject(last.subject.site, None, None)
+                    self._findings.raise_("site_silent", site, at, since=_since(last.time))
+                return
+        for rack, packs in self._racks_in_doubt(settled_s).items():
+            fewest = max(RACK_SHARE * len(packs), FEWEST_WITHOUT_RACK if rack is None else FEWEST_IN_RACK)
+            self._judge_rack(rack, packs, settled_s, math.inf if "rack_silent" in off else fewest)
+
+    def _racks_in_doubt(self, settled_s: float) -> dict[str | None, list[_Pack]]:
+        """Mark the packs that are overdue. Give all packs of each rack that has such a pack, or an alert."""
+        racks: dict[str | None, list[_Pack]] = {rack: [] for rack in self._findings.active("rack_silent")}
         for pack in self._packs.values():
-            racks.setdefault(pack.subject.rack, []).append(pack)
             if pack.overdue_since_s is None and settled_s - pack.heard_s > pack.allowed_s:
                 pack.overdue_since_s = settled_s
-        for rack, packs in racks.items():
-            fewest = FEWEST_WITHOUT_RACK if rack is None else FEWEST_IN_RACK
-            self._judge_rack(
-                rack, packs, settled_s, math.inf if "rack_silent" in off else max(RACK_SHARE * len(packs), fewest)
-            )
+            if pack.overdue_since_s is not None:
+                racks[pack.subject.rack] = []
+        for pack in self._packs.values() if racks else ():
+            if pack.subject.rack in racks:
+                racks[pack.subject.rack].append(pack)
+        return racks
 
     def _judge_rack(self, rack: str | None, packs: list[_Pack], settled_s: float, fewest: float) -> None:
         overdue = [pack for pack in packs if pack.overdue_since_s is not None]
@@ -129,7 +133,8 @@ class Silence:
                 self._findings.raise_("rack_silent", subject, at, len(overdue), len(packs), since=_since(last))
             return
         if rack in self._findings.active("rack_silent"):
-            self._findings.clear("rack_silent", rack, max(pack.time for pack in packs))
+            # A rack that has been renamed has no packs left.
+            self._findings.clear("rack_silent", rack, max(pack.time for pack in packs or self._packs.values()))
             for pack in overdue:  # The gateway is back, and these get their time again.
                 pack.heard_s, pack.overdue_since_s = self.clock_s, None
             return

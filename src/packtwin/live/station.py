@@ -9,7 +9,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import UTC, datetime
-from functools import lru_cache
+from functools import cache
 from pathlib import Path
 from queue import Empty, SimpleQueue
 
@@ -50,10 +50,11 @@ class Station:
         self.retention, self.simulated, self._settings = retention, simulated, settings
         self.lock, self.database = threading.RLock(), Database(path)
         self.book, self._readers = AlertBook(self.database), SimpleQueue[Database]()
-        self._thresholds = lru_cache(maxsize=None)(self._find_thresholds)
+        self._thresholds, self._limits = cache(self._find_thresholds), cache(self._find_limits)
         self._findings = Findings(self.book.active())
         self._outliers, self._silence = Outliers(self._findings), Silence(self._findings, time.monotonic())
         self._pruned_s, self._unjudged = -math.inf, False
+        self._is_changing, self._book_changed = False, False
         self._received_s: float | None = None
 
         stored = [Estimate.model_validate_json(twin) for (twin,) in self.database.run("SELECT twin FROM packs")]
@@ -70,28 +71,37 @@ class Station:
         pack = self._settings and self._settings.for_pack(pack_id)
         return pack.alerts if pack else Thresholds()
 
+    def _find_limits(self, pack_id: str) -> tuple[float, ...]:
+        own = self._thresholds(pack_id)
+        return tuple(math.inf if kind in own.off else getattr(own, key) for kind, key in _LIMITS.items())
+
     def _with_limits(self, estimates: pl.DataFrame) -> pl.DataFrame:
-        thresholds = [self._thresholds(pack_id) for pack_id in estimates["pack_id"]]
-        return estimates.with_columns(
-            pl.Series(kind, [math.inf if kind in own.off else getattr(own, key) for own in thresholds], pl.Float64)
-            for kind, key in _LIMITS.items()
-        )
+        limits = list(map(self._limits, estimates["pack_id"].to_list()))
+        return estimates.hstack(pl.DataFrame(limits, dict.fromkeys(_LIMITS, pl.Float64), orient="row"))
 
     def _publish(self) -> None:
-        silent = list(self._silence.silent)
-        self.picture = Picture(
-            self._latest.select(ESTIMATE_SCHEMA.names()), self._health, self._counts, silent, self._received_s
-        )
+        self.picture = Picture(self._latest, self._health, self._counts, list(self._silence.silent), self._received_s)
 
     @contextmanager
     def changing(self, alerts: bool = False) -> Iterator[None]:
-        """One transaction, after which readers see the result. `alerts` says that the book is written to."""
+        """One transaction, after which readers see the result. One inside another is part of it.
+
+        `alerts` says that the book is written to.
+        """
         with self.lock:
-            with self.database.transaction():
+            self._book_changed |= alerts
+            if self._is_changing:
                 yield
-                alerts = bool(self.book.record(self._findings.take_events())) or alerts
-            if alerts:
-                self._counts = alert_counts(self.database)
+                return
+            self._is_changing = True
+            try:
+                with self.database.transaction():
+                    yield
+                    self._book_changed |= bool(self.book.record(self._findings.take_events()))
+            finally:
+                self._is_changing = False
+            if self._book_changed:
+                self._counts, self._book_changed = alert_counts(self.database), False
             self._publish()
 
     @contextmanager
@@ -115,6 +125,8 @@ class Station:
 
     def take_estimates(self, estimates: pl.DataFrame) -> None:
         """In order for each pack. One that is older than the pack's latest changes nothing."""
+        if not len(estimates):
+            return
         with self.changing():
             known = self._latest.select("pack_id", known_s="time_s", known_steps="clock_steps")
             fresh = estimates.with_columns(_SECONDS).join(known, "pack_id", "left", maintain_order="left")
@@ -129,7 +141,7 @@ class Station:
                 "INSERT INTO packs VALUES (?, ?, ?, ?) ON CONFLICT (pack_id) DO UPDATE SET "
                 f"clock_steps = excluded.clock_steps, time_s = excluded.time_s, twin = excluded.twin {IF_NEWER}",
                 zip(
-                    *newest["pack_id", "clock_steps", "time_s"],
+                    *(newest[name].to_list() for name in ("pack_id", "clock_steps", "time_s")),
                     as_json_lines(newest[ESTIMATE_SCHEMA.names()]),
                     strict=True,
                 ),
