@@ -68,7 +68,7 @@ def test_a_profile_from_a_later_release_asks_for_an_upgrade(folder):
 
 
 def test_the_store_gives_back_what_it_was_given(tmp_path, used):
-    with TwinStore(tmp_path / "twins.db") as store:
+    with TwinStore(tmp_path / "twins.db", create=True) as store:
         store.write(used.twins(), used.save())
     with TwinStore(tmp_path / "twins.db") as store:
         assert (store.twins(), store.states()) == (used.twins(), used.save())
@@ -79,13 +79,30 @@ def test_the_store_gives_back_what_it_was_given(tmp_path, used):
     [("PRAGMA user_version = 99", "version 99"), ("PRAGMA application_id = 7", "another program")],
 )
 def test_a_store_that_is_not_ours_to_read_is_left_untouched(tmp_path, statement, message):
-    TwinStore(path := tmp_path / "twins.db").close()
+    TwinStore(path := tmp_path / "twins.db", create=True).close()
     with closing(sqlite3.connect(path)) as database:
         database.execute(statement)
     before = path.read_bytes()
     with pytest.raises(InputError, match=message):
         TwinStore(path)
     assert path.read_bytes() == before
+
+
+def test_a_mistyped_path_or_an_empty_file_is_not_taken_for_a_new_store(tmp_path):
+    with pytest.raises(InputError, match=r"no twin store at .*twnis\.db"):
+        TwinStore(tmp_path / "twnis.db")
+    (tmp_path / "empty.db").touch()
+    with pytest.raises(InputError, match=r"empty\.db is empty"):
+        TwinStore(tmp_path / "empty.db")
+    assert [(path.name, path.stat().st_size) for path in tmp_path.iterdir()] == [("empty.db", 0)]
+
+
+def test_the_store_names_a_pack_that_it_lacks_or_was_given_half_of(tmp_path, used):
+    with TwinStore(tmp_path / "twins.db", create=True) as store:
+        with pytest.raises(InputError, match="needs both a twin and a state"):
+            store.write(used.twins(), used.save(["a"]))
+        with pytest.raises(InputError, match="has no pack 'a'"):
+            store.health_history("a")
 
 
 def test_a_file_that_is_no_database_is_refused(tmp_path):

@@ -109,7 +109,7 @@ class Station:
         try:
             database = self._readers.get_nowait()
         except Empty:
-            database = Database(self.database.path)
+            database = Database(self.database.path, create=False)
         try:
             yield database
         finally:

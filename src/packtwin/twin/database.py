@@ -1,5 +1,6 @@
 """The SQLite file behind a twin store: its tables, its version and a connection to it."""
 
+import math
 import sqlite3
 import uuid
 from collections.abc import Iterable, Iterator
@@ -43,13 +44,17 @@ IF_NEWER = "WHERE excluded.clock_steps > clock_steps OR excluded.time_s >= time_
 
 
 class Database:
-    """One connection to a store, which is made if it is not there. It is for one thread at a time."""
+    """One connection to a store. It is for one thread at a time."""
 
-    def __init__(self, path: str | Path) -> None:
+    def __init__(self, path: str | Path, *, create: bool = True) -> None:
         self.path = Path(path)
+        if not create and not self.path.exists():
+            raise InputError(f"There is no twin store at {self.path}. Check the path, or pass create=True to make one.")
         with self._explained():
             self._connection = sqlite3.connect(self.path, isolation_level=None, timeout=60, check_same_thread=False)
         try:
+            if create and self._is_blank():
+                self._make_tables()
             self._prepare()
         except InputError:
             self.close()
@@ -80,15 +85,21 @@ class Database:
         with self.transaction():
             self._connection.executemany(statement, rows)
 
+    def _is_blank(self) -> bool:
+        return not self.run("SELECT 1 FROM sqlite_master")
+
+    def _make_tables(self) -> None:
+        with self.transaction():
+            if self._is_blank():  # unless another process was quicker
+                for statement in _SCHEMA:
+                    self.run(statement)
+                self.run("INSERT INTO store VALUES (?)", uuid.uuid4().hex[:12])
+                self.run(f"PRAGMA application_id = {_APPLICATION_ID}")
+                self.run(f"PRAGMA user_version = {FORMAT_VERSION}")
+
     def _prepare(self) -> None:
-        if not self.run("SELECT 1 FROM sqlite_master"):
-            with self.transaction():
-                if not self.run("SELECT 1 FROM sqlite_master"):  # unless another process was quicker
-                    for statement in _SCHEMA:
-                        self.run(statement)
-                    self.run("INSERT INTO store VALUES (?)", uuid.uuid4().hex[:12])
-                    self.run(f"PRAGMA application_id = {_APPLICATION_ID}")
-                    self.run(f"PRAGMA user_version = {FORMAT_VERSION}")
+        if self._is_blank():
+            raise InputError(f"{self.path} is empty. Check the path, or pass create=True to make a twin store of it.")
         if self.run("PRAGMA application_id")[0][0] != _APPLICATION_ID:
             raise InputError(f"{self.path} is another program's database. Give the twin store a file of its own.")
         if (version := self.run("PRAGMA user_version")[0][0]) != FORMAT_VERSION:
@@ -96,7 +107,7 @@ class Database:
         self.run("PRAGMA journal_mode = WAL")  # so that a reader never holds up the writer
 
     def series(
-        self, table: str, columns: tuple[str, ...], pack_id: str, since_s: float, until_s: float
+        self, table: str, columns: tuple[str, ...], pack_id: str, since_s: float = -math.inf, until_s: float = math.inf
     ) -> pl.DataFrame:
         """A pack's rows of `history` or `health_history`."""
         rows = self.run(

@@ -6,6 +6,7 @@ from typing import Self
 
 import polars as pl
 
+from packtwin.errors import InputError
 from packtwin.twin.alerts import Alert
 from packtwin.twin.database import HEALTH_COLUMNS, IF_NEWER, Database
 from packtwin.twin.health import Health
@@ -41,20 +42,25 @@ def store_health(database: Database, reports: Iterable[Health]) -> None:
 
 
 class TwinStore:
-    """Opens the store at a path, or makes it. Use it in a `with` block."""
+    """Opens the store at a path. With `create`, one is made if there is none. Use it in a `with` block."""
 
-    def __init__(self, path: str | Path) -> None:
-        self._database = Database(path)
+    def __init__(self, path: str | Path, *, create: bool = False) -> None:
+        self._database = Database(path, create=create)
 
     def write(self, twins: Mapping[str, Twin], states: Mapping[str, bytes]) -> None:
         """Store what `Fleet.twins` and `Fleet.save` give, all or nothing. Other packs stay as they are."""
+        if unmatched := twins.keys() ^ states.keys():
+            raise InputError(
+                f"The pack {min(unmatched)!r} needs both a twin and a state. Pass both for the same packs."
+            )
         store_twins(self._database, twins, states)
 
     def twins(self) -> dict[str, Twin]:
+        """The latest twin of each pack, in order of id."""
         rows = self._database.run(
             "SELECT pack_id, twin, report FROM packs LEFT JOIN health USING (pack_id) ORDER BY pack_id"
         )
-        return {pack_id: joined_twin(twin, report) for pack_id, twin, report in rows}
+        return {pack_id: _joined_twin(twin, report) for pack_id, twin, report in rows}
 
     def states(self) -> dict[str, bytes]:
         """What `Fleet.restore` takes."""
@@ -62,7 +68,10 @@ class TwinStore:
 
     def health_history(self, pack_id: str) -> pl.DataFrame:
         """A row for each day on which the pack reported, as it stood at that day's last report."""
-        return self._database.series("health_history", HEALTH_COLUMNS, pack_id, -1e18, 1e18)
+        history = self._database.series("health_history", HEALTH_COLUMNS, pack_id)
+        if history.is_empty() and not self._database.run("SELECT 1 FROM packs WHERE pack_id = ?", pack_id):
+            raise InputError(f"{self._database.path} has no pack {pack_id!r}. The keys of twins() are those it has.")
+        return history
 
     def alerts(self) -> list[Alert]:
         """Each as it stands now, the oldest first."""
@@ -79,7 +88,7 @@ class TwinStore:
         self.close()
 
 
-def joined_twin(twin: str, report: str | None) -> Twin:
+def _joined_twin(twin: str, report: str | None) -> Twin:
     return Twin.model_validate_json(twin).model_copy(update={"health": report and Health.model_validate_json(report)})
 
 

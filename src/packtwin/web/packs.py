@@ -1,6 +1,7 @@
 """The routes that read the fleet and its packs. A pack's id goes in the query, since it may hold any character."""
 
 import json
+import math
 import time
 from typing import Annotated, Literal
 
@@ -111,7 +112,7 @@ def pack_routes(station: Station) -> APIRouter:
     ) -> Response:
         """A pack's recent estimates."""
         latest_s = known(id)["time"][0].timestamp()
-        since_s = since.timestamp() if since else latest_s - 3600 * hours if hours else -1e18
+        since_s = since.timestamp() if since else latest_s - 3600 * hours if hours else -math.inf
         with station.reading() as database:
             table = database.series(
                 "history", HISTORY_COLUMNS, id, since_s, until.timestamp() if until else latest_s + 1
@@ -125,7 +126,7 @@ def pack_routes(station: Station) -> APIRouter:
         """A pack's health on each day."""
         known(id)
         with station.reading() as database:
-            table = database.series("health_history", HEALTH_COLUMNS, id, -1e18, 1e18)
+            table = database.series("health_history", HEALTH_COLUMNS, id)
         if format == "csv":
             return download(table.select(pl.lit(id).alias("pack_id"), pl.all()), "health")
         return json_text(json_rows(table))
