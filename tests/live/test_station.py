@@ -10,6 +10,7 @@ from support import START_S, fade_table, simulated, uniform
 
 from packtwin import Fleet, FleetSettings, TwinStore
 from packtwin.live.history import Retention
+from packtwin.live.intake import Intake
 from packtwin.live.station import Station
 
 
@@ -96,3 +97,13 @@ def test_readers_see_nothing_of_a_change_until_all_of_it_is_stored(station):
         station.take_estimates(estimates(["a"], 0))
         assert station.picture.packs.is_empty()
     assert station.picture.packs["pack_id"].to_list() == ["a"]
+
+
+def test_a_stored_pack_that_the_fleet_no_longer_describes_is_rejected_as_unknown(station):
+    first, second = (part.write_json().encode() for part in simulated([0.0] * 2).iter_slices(1))
+    intake = Intake(station, uniform(), Fleet(uniform()))
+    assert intake.post(first).accepted == 1
+    intake.save()
+    others = FleetSettings({"packs": [{"match": "b", "profile": "nmc", "capacity_ah": 1.0}]}, Path())
+    receipt = Intake(station, others, Fleet(others)).post(second)
+    assert (receipt.dropped, [fault.reason for fault in receipt.faults]) == (0, ["unknown_pack"])

@@ -37,7 +37,7 @@ class Intake:
         self._saved_s, self._journal_bytes, self._ahead_of_store = time.monotonic(), 0, False
         with station.lock:
             states = stored_states(station.database)
-            self._packs = set(states)
+            self._packs = set(filter(settings.for_pack, states))
             for pack_id in fleet.restore(states):
                 log.warning("the stored state of the pack %r is damaged, so its estimate begins afresh", pack_id)
             for (message,) in station.database.run("SELECT message FROM journal ORDER BY number"):
