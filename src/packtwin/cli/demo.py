@@ -42,17 +42,14 @@ def demo(
     station = SimulatedStation(packs, seed, faults, start_s=time.time() // 86400 * 86400 + 6 * 3600)
     print(f"A simulated station of {packs:,} LFP packs, at {speed:g} times real time.")
     for fault in station.faults.planted.values():
-        print(
-            f"  {fault.name} {fault.story}"
-            + (f" after {fault.begins_s / 60:.0f} simulated minutes" if fault.begins_s else "")
-        )
+        onset = f" after {fault.begins_s / 60:.0f} simulated minutes" if fault.begins_s else ""
+        print(f"  {fault.name} {fault.story}{onset}")
     moments = station.moments(PERIOD_S)
     show(
         chain(islice(moments, int(head_start_s / PERIOD_S)), pace(moments, speed)),
         settings,
         Fleet(settings, past=station.past()),
         listener,
-        token,
         every_s=60.0,
         retention=Retention(days=1.0, every_s=120),
         simulated=True,

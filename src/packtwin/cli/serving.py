@@ -43,7 +43,7 @@ def serve_posted(
                 raise
 
         threads.tend(station, connections.all_webhooks, station.judge)
-        threads.start(lambda stop: listener.serve(create_app(station, connections.token, post), stop))
+        threads.start(lambda stop: listener.serve(create_app(station, listener.token, post), stop))
         log.info("the dashboard and the API are on %s", listener.url)
         threads.wait()
         if not threads.failure:
@@ -58,7 +58,7 @@ def serve_kafka(station: Station, connections: Connections, listener: Listener) 
 
     prepare_topics(connections)
     readiness, threads = Readiness(STORE), Threads()
-    app = create_app(station, connections.token, waiting_for=readiness.waiting_for)
+    app = create_app(station, listener.token, waiting_for=readiness.waiting_for)
     threads.start(lambda stop: listener.serve(app, stop))
     log.info("the dashboard and the API are on %s", listener.url)
     run_sinks(connections, station, readiness, threads)
@@ -69,7 +69,6 @@ def show(
     settings: FleetSettings,
     fleet: Fleet,
     listener: Listener,
-    token: str | None,
     *,
     every_s: float,
     retention: Retention,
@@ -88,7 +87,7 @@ def show(
             if not stop.is_set():
                 on_end()
 
-        threads.start(lambda stop: listener.serve(create_app(station, token), stop))
+        threads.start(lambda stop: listener.serve(create_app(station, listener.token), stop))
         print(f"The dashboard is on {listener.url}. Press Ctrl-C to stop.", flush=True)
         if browse:
             webbrowser.open(listener.url)
@@ -107,13 +106,11 @@ def show_files(
     host: str,
     port: int,
 ) -> None:
-    playlist, token = Playlist(files, speed, reading), load_connections(None).token
+    playlist, listener = Playlist(files, speed, reading), Listener(host, port, load_connections(None).token)
 
     def on_end() -> None:
         print_accounts(playlist.accounts, playlist.passed_over)
         print(f"Replayed {fleet.counts()['accepted']:,} samples. The dashboard stays until Ctrl-C.", flush=True)
 
     retention = Retention(days=400.0, every_s=10)
-    show(
-        playlist, settings, fleet, Listener(host, port, token), token, every_s=10.0, retention=retention, on_end=on_end
-    )
+    show(playlist, settings, fleet, listener, every_s=10.0, retention=retention, on_end=on_end)
