@@ -58,18 +58,10 @@ def dashboard(packs: int = 10_000, rounds: int = 60) -> None:
     """Against the demo in real time, so that all the while the same process also estimates every pack."""
     from playwright.sync_api import sync_playwright
 
-    command = [
-        Path(sys.executable).with_name("packtwin"),
-        "demo",
-        "--packs",
-        packs,
-        "--speed",
-        1,
-        "--head-start-s",
-        120,
-    ]
+    options = f"--packs {packs} --speed 1 --head-start-s 120 --port 0"
+    command = [Path(sys.executable).with_name("packtwin"), "demo", *options.split()]
     began = time.monotonic()
-    with subprocess.Popen([*map(str, command), "--port", "0"], stdout=subprocess.PIPE, text=True) as demo:
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as demo:
         try:
             url = next(line for line in demo.stdout if "http://" in line).split()[4].rstrip(".")
             pool = urllib3.PoolManager(timeout=120)

@@ -3,17 +3,21 @@
 python examples/alert_consumer.py HOST:PORT [TOPIC]
 """
 
+import argparse
 import json
 import sqlite3
-import sys
 
 from kafka import KafkaConsumer
 
-servers, topic = [*sys.argv[1:], "packtwin.alerts"][:2]
+parser = argparse.ArgumentParser()
+parser.add_argument("servers", metavar="HOST:PORT")
+parser.add_argument("topic", nargs="?", default="packtwin.alerts")
+given = parser.parse_args()
+
 consumer = KafkaConsumer(
-    topic,
-    bootstrap_servers=servers,
-    group_id=f"{topic}.example",
+    given.topic,
+    bootstrap_servers=given.servers,
+    group_id=f"{given.topic}.example",
     auto_offset_reset="earliest",
     enable_auto_commit=False,
 )
@@ -24,11 +28,6 @@ for message in consumer:
     event = json.loads(message.value)
     with handled:  # If the action fails, the id is not kept, and the event comes again.
         if handled.execute("INSERT OR IGNORE INTO events VALUES (?)", [event["id"]]).rowcount:
-            print(
-                event["event"],
-                event["kind"],
-                event["pack_id"] or event["rack"] or "site",
-                event["evidence"],
-                flush=True,
-            )
+            subject = event["pack_id"] or event["rack"] or "site"
+            print(event["event"], event["kind"], subject, event["evidence"], flush=True)
     consumer.commit()

@@ -2,7 +2,8 @@
 
 import threading
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import takewhile
 
 import polars as pl
 
@@ -15,22 +16,25 @@ LONGEST_STEP_S = 120.0
 """Of the telemetry's time, between two rounds of the rules that compare packs."""
 
 
-def feed(station: Station, fleet: Fleet, tables: Iterable[pl.DataFrame], every_s: float, stop: threading.Event) -> None:
+def _gathered(tables: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
     held: list[pl.DataFrame] = []
-    taken_s, rows, first_s = 0.0, 0, None
-    for table in tables:
-        if stop.is_set():
-            return
-        held.append(table)
-        rows += len(table)
+    given_s, rows = 0.0, 0
+    for table in tables:  # An empty one only says that time has passed.
         if len(table):
-            first_s = table["time"][0] if first_s is None else first_s
-        moved_s = ((table["time"][-1] if len(table) else None) or 0.0) - (first_s or 0.0)
-        if rows and (rows >= MOST_ROWS or moved_s >= LONGEST_STEP_S or time.monotonic() - taken_s >= GATHER_S):
-            taken_s = time.monotonic()
-            station.take(fleet.run(pl.concat(held)), every_s)
-            station.judge()
-            held, rows, first_s = [], 0, None
-    if rows:
-        station.take(fleet.run(pl.concat(held)), every_s)
+            held.append(table)
+            rows += len(table)
+        if not held:
+            continue
+        moved_s = (held[-1]["time"][-1] or 0.0) - (held[0]["time"][0] or 0.0)
+        if rows >= MOST_ROWS or moved_s >= LONGEST_STEP_S or time.monotonic() - given_s >= GATHER_S:
+            given_s = time.monotonic()
+            yield pl.concat(held)
+            held, rows = [], 0
+    if held:
+        yield pl.concat(held)
+
+
+def feed(station: Station, fleet: Fleet, tables: Iterable[pl.DataFrame], every_s: float, stop: threading.Event) -> None:
+    for table in _gathered(takewhile(lambda _: not stop.is_set(), tables)):
+        station.take(fleet.run(table), every_s)
         station.judge()

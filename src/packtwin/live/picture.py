@@ -6,6 +6,7 @@ from functools import cached_property
 import polars as pl
 
 from packtwin.twin.alert_kinds import SEVERITIES
+from packtwin.twin.book import IS_ACTIVE
 from packtwin.twin.database import Database
 from packtwin.twin.twin import ESTIMATE_SCHEMA
 
@@ -21,8 +22,7 @@ _RANK = {severity: rank for rank, severity in enumerate(SEVERITIES, 1)}
 def alert_counts(database: Database) -> pl.DataFrame:
     """A row for each alert that has not cleared."""
     rows = database.run(
-        "SELECT pack_id, rack, severity, state, json_extract(alert, '$.title') FROM alerts "
-        "WHERE state IN ('raised', 'acknowledged', 'shelved')"
+        f"SELECT pack_id, rack, severity, state, json_extract(alert, '$.title') FROM alerts WHERE {IS_ACTIVE}"
     )
     return pl.DataFrame(rows, _COUNTS, orient="row")
 
@@ -67,11 +67,10 @@ class Picture:
     def packs(self) -> pl.DataFrame:
         """By id. `attention` is higher for a pack that needs it sooner."""
         rank = pl.col("severity").replace_strict(_RANK, return_dtype=pl.Int64)
-        shown = self.alerts.filter(pl.col("pack_id").is_not_null(), pl.col("state") != "shelved").with_columns(
-            rank=rank
-        )
+        shown = self.alerts.filter(pl.col("pack_id").is_not_null(), pl.col("state") != "shelved")
         alerts = (
-            shown.sort("rank", "title", descending=[True, False])
+            shown.with_columns(rank=rank)
+            .sort("rank", "title", descending=[True, False])
             .group_by("pack_id")
             .agg(
                 pl.first("severity", "rank"),

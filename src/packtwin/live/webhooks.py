@@ -70,10 +70,8 @@ def signed_headers(secret: str, event_id: str, body: bytes) -> dict[str, str]:
 class Webhook:
     def __init__(self, station: Station, settings: WebhookSettings) -> None:
         self._station, self._settings, self._url = station, settings, settings.url.get_secret_value()
-        self._outlet, self._host = (
-            f"webhook:{hashlib.sha256(self._url.encode()).hexdigest()[:16]}",
-            urlsplit(self._url).netloc,
-        )
+        self._outlet = f"webhook:{hashlib.sha256(self._url.encode()).hexdigest()[:16]}"
+        self._host = urlsplit(self._url).netloc
         self._pool = urllib3.PoolManager(timeout=TIMEOUT_S, retries=False)
         with station.lock:
             station.book.begin_outlet(self._outlet)

@@ -9,7 +9,7 @@ import logging
 import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from aiokafka import TopicPartition
 from pydantic import TypeAdapter, ValidationError
@@ -36,10 +36,18 @@ GATHER_S, MOST_MESSAGES = 0.25, 200
 """A write costs as much as hundreds of estimates, so messages are gathered for so long, or up to so many."""
 LINES_A_WRITE = 5000
 PUBLISH_EVERY_S = 0.2
-_READERS: dict[str, tuple[TypeAdapter[Any], str]] = {
-    ESTIMATES: (TypeAdapter(list[EstimateMessage]), "bad_estimate"),
-    HEALTH: (TypeAdapter(list[HealthMessage]), "bad_health"),
-    ALERTS: (TypeAdapter(list[AlertEvent]), "bad_alert"),
+
+
+class _Reader(NamedTuple):
+    items: TypeAdapter[list[Any]]
+    rejection: str
+    """The reason in the dead letter of a message that it cannot read."""
+
+
+_READERS = {
+    ESTIMATES: _Reader(TypeAdapter(list[EstimateMessage]), "bad_estimate"),
+    HEALTH: _Reader(TypeAdapter(list[HealthMessage]), "bad_health"),
+    ALERTS: _Reader(TypeAdapter(list[AlertEvent]), "bad_alert"),
 }
 
 Sink = Callable[[Sequence[Message]], Awaitable[bool]]
@@ -53,10 +61,9 @@ def _topic(message: Message) -> str:
 def _contents(message: Message) -> list[Any] | str:
     """What a message holds, or what is wrong with it."""
     value = message.value or b""
+    array = b"[%b]" % value if value.lstrip().startswith(b"{") else value
     try:
-        return list(
-            _READERS[_topic(message)][0].validate_json(b"[%b]" % value if value.lstrip().startswith(b"{") else value)
-        )
+        return _READERS[_topic(message)].items.validate_json(array)
     except ValidationError as error:
         for mistake in error.errors():
             if mistake["loc"][-1:] == ("version",) and type(mistake["input"]) is int and mistake["input"] > 1:
@@ -76,7 +83,7 @@ def _into_station(station: Station, outbox: Outbox) -> Sink:
         found: dict[str, list[Any]] = defaultdict(list)
         for message in messages:
             if isinstance(contents := _contents(message), str):
-                monitor.REJECTS.labels(reason := _READERS[_topic(message)][1]).inc()
+                monitor.REJECTS.labels(reason := _READERS[_topic(message)].rejection).inc()
                 await outbox.send(dead_letters(origin_of(message), message.value, reason, contents))
             else:
                 found[_topic(message)] += contents
@@ -180,10 +187,8 @@ def run_sinks(connections: Connections, station: Station, readiness: monitor.Rea
 
     async def main(stop: asyncio.Event) -> None:
         async with Outbox(kafka) as outbox:
-            backlog, inbox = (
-                Backlog(kafka, station, group),
-                Inbox(kafka, [ESTIMATES, HEALTH, ALERTS], group, STORE, readiness),
-            )
+            backlog = Backlog(kafka, station, group)
+            inbox = Inbox(kafka, [ESTIMATES, HEALTH, ALERTS], group, STORE, readiness)
             threads.tend(station, connections.all_webhooks, lambda: station.judge(backlog.settled_s))
             stages = [_drain_into(_into_station(station, outbox), inbox, stop), _publish_alerts(station, outbox, stop)]
             if connections.influx:

@@ -14,6 +14,7 @@ from packtwin.twin.alerts import Alert, AlertEvent, Event
 from packtwin.twin.database import Database
 
 KEPT_DAYS, MOST_CLEARED = 400, 200_000
+IS_ACTIVE = "state IN ('raised', 'acknowledged', 'shelved')"
 _SAME_SUBJECT = "pack_id IS ?1 AND (pack_id NOT NULL OR rack IS ?2) AND kind = ?3"
 
 
@@ -35,7 +36,7 @@ class AlertBook:
         return found[0]
 
     def active(self) -> list[Alert]:
-        return self._find("state IN ('raised', 'acknowledged', 'shelved')")
+        return self._find(IS_ACTIVE)
 
     def events(self, alert_id: str) -> list[AlertEvent]:
         rows = self._database.run("SELECT event FROM events WHERE alert_id = ? ORDER BY number", alert_id)
@@ -93,18 +94,18 @@ class AlertBook:
     def acknowledge(self, alert_id: str, by: str | None, note: str | None) -> Alert:
         with self._database.transaction():
             alert, now = self.get(alert_id), datetime.now(UTC)
-            return (
-                alert
-                if alert.acknowledged_at
-                else self._change(alert, "acknowledged", now, by, note, acknowledged_at=now)
-            )
+            if alert.acknowledged_at:
+                return alert
+            return self._change(alert, "acknowledged", now, by, note, acknowledged_at=now)
 
-    def shelve(self, alert_id: str, until: datetime | None, by: str | None, note: str | None) -> Alert:
-        """Until None takes it off the shelf, with any earlier alert whose shelf would cover its successors."""
+    def shelve(self, alert_id: str, until: datetime, by: str | None, note: str | None) -> Alert:
+        with self._database.transaction():
+            return self._change(self.get(alert_id), "shelved", datetime.now(UTC), by, note, shelved_until=until)
+
+    def unshelve(self, alert_id: str, by: str | None, note: str | None) -> Alert:
+        """With any earlier alert whose shelf would cover its successors."""
         with self._database.transaction():
             alert, now = self.get(alert_id), datetime.now(UTC)
-            if until:
-                return self._change(alert, "shelved", now, by, note, shelved_until=until)
             for shelved in self._find(f"{_SAME_SUBJECT} AND shelved_until_s", alert.pack_id, alert.rack, alert.kind):
                 self._change(shelved, "unshelved", now, by, note, shelved_until=None)
             return self.get(alert_id)

@@ -8,7 +8,7 @@ from fastapi import APIRouter, HTTPException, Query, Response
 from packtwin.live.station import Station
 from packtwin.twin.alert_kinds import Severity
 from packtwin.twin.alerts import Alert
-from packtwin.twin.book import AlertBook
+from packtwin.twin.book import IS_ACTIVE, AlertBook
 from packtwin.twin.tables import models_table
 from packtwin.web.answers import Format, download, json_text
 from packtwin.web.models import Action, AlertStory, Page, Shelving
@@ -16,7 +16,7 @@ from packtwin.web.models import Action, AlertStory, Page, Shelving
 LONGEST_SHELF = timedelta(days=90)
 _STATES = {
     "open": "(state IN ('raised', 'acknowledged') OR state = 'cleared' AND acknowledged = 0)",
-    "active": "state IN ('raised', 'acknowledged', 'shelved')",
+    "active": IS_ACTIVE,
     "all": "1",
 }
 _WORST_FIRST = "state = 'cleared', acknowledged, instr('critical warning notice', severity), raised_s DESC, alert_id"
@@ -86,6 +86,6 @@ def alert_routes(station: Station) -> APIRouter:
     @router.post("/{alert_id}/unshelve")
     def unshelve(alert_id: str, action: Action = _NO_ACTION) -> Alert:
         with station.changing(alerts=True):
-            return station.book.shelve(alert_id, None, action.by, action.note)
+            return station.book.unshelve(alert_id, action.by, action.note)
 
     return router
