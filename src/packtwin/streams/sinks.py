@@ -6,10 +6,12 @@ does not hold up the live twin. Both write first and commit afterwards, and both
 
 import asyncio
 import logging
+import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+from aiokafka import TopicPartition
 from pydantic import TypeAdapter, ValidationError
 
 from packtwin.errors import describe_mistakes, wrong_version
@@ -30,13 +32,22 @@ from packtwin.twin.twin import Estimate
 
 log = logging.getLogger("packtwin")
 STORE, INFLUX = "store", "influx"
-MOST_MESSAGES = 200
+GATHER_S, MOST_MESSAGES = 0.25, 200
+"""A write costs as much as hundreds of estimates, so messages are gathered for so long, or up to so many."""
 LINES_A_WRITE = 5000
 PUBLISH_EVERY_S = 0.2
-_READERS: dict[str, tuple[TypeAdapter[Any], str]] = {
-    ESTIMATES: (TypeAdapter(list[EstimateMessage]), "bad_estimate"),
-    HEALTH: (TypeAdapter(list[HealthMessage]), "bad_health"),
-    ALERTS: (TypeAdapter(list[AlertEvent]), "bad_alert"),
+
+
+class _Reader(NamedTuple):
+    items: TypeAdapter[list[Any]]
+    rejection: str
+    """The reason in the dead letter of a message that it cannot read."""
+
+
+_READERS = {
+    ESTIMATES: _Reader(TypeAdapter(list[EstimateMessage]), "bad_estimate"),
+    HEALTH: _Reader(TypeAdapter(list[HealthMessage]), "bad_health"),
+    ALERTS: _Reader(TypeAdapter(list[AlertEvent]), "bad_alert"),
 }
 
 Sink = Callable[[Sequence[Message]], Awaitable[bool]]
@@ -50,10 +61,9 @@ def _topic(message: Message) -> str:
 def _contents(message: Message) -> list[Any] | str:
     """What a message holds, or what is wrong with it."""
     value = message.value or b""
+    array = b"[%b]" % value if value.lstrip().startswith(b"{") else value
     try:
-        return list(
-            _READERS[_topic(message)][0].validate_json(b"[%b]" % value if value.lstrip().startswith(b"{") else value)
-        )
+        return _READERS[_topic(message)].items.validate_json(array)
     except ValidationError as error:
         for mistake in error.errors():
             if mistake["loc"][-1:] == ("version",) and type(mistake["input"]) is int and mistake["input"] > 1:
@@ -73,7 +83,7 @@ def _into_station(station: Station, outbox: Outbox) -> Sink:
         found: dict[str, list[Any]] = defaultdict(list)
         for message in messages:
             if isinstance(contents := _contents(message), str):
-                monitor.REJECTS.labels(reason := _READERS[_topic(message)][1]).inc()
+                monitor.REJECTS.labels(reason := _READERS[_topic(message)].rejection).inc()
                 await outbox.send(dead_letters(origin_of(message), message.value, reason, contents))
             else:
                 found[_topic(message)] += contents
@@ -125,12 +135,20 @@ def _into_influx(writer: InfluxWriter, outbox: Outbox, stop: asyncio.Event) -> S
     return write
 
 
+async def _gather(inbox: Inbox) -> list[Message]:
+    messages: list[Message] = []
+    until_s = time.monotonic() + GATHER_S
+    while len(messages) < MOST_MESSAGES and time.monotonic() < until_s:
+        batches = await inbox.take(MOST_MESSAGES - len(messages))
+        messages += [message for batch in batches.values() for message in batch]
+    return messages
+
+
 async def _drain_into(sink: Sink, inbox: Inbox, stop: asyncio.Event) -> None:
     async with inbox:
         while not stop.is_set():
-            batches = await inbox.take(MOST_MESSAGES)
-            if batches and await sink([message for messages in batches.values() for message in messages]):
-                await inbox.commit({place: messages[-1].offset + 1 for place, messages in batches.items() if messages})
+            if (messages := await _gather(inbox)) and await sink(messages):
+                await inbox.commit({TopicPartition(one.topic, one.partition): one.offset + 1 for one in messages})
 
 
 async def _publish_alerts(station: Station, outbox: Outbox, stop: asyncio.Event) -> None:
@@ -169,10 +187,8 @@ def run_sinks(connections: Connections, station: Station, readiness: monitor.Rea
 
     async def main(stop: asyncio.Event) -> None:
         async with Outbox(kafka) as outbox:
-            backlog, inbox = (
-                Backlog(kafka, station, group),
-                Inbox(kafka, [ESTIMATES, HEALTH, ALERTS], group, STORE, readiness),
-            )
+            backlog = Backlog(kafka, station, group)
+            inbox = Inbox(kafka, [ESTIMATES, HEALTH, ALERTS], group, STORE, readiness)
             threads.tend(station, connections.all_webhooks, lambda: station.judge(backlog.settled_s))
             stages = [_drain_into(_into_station(station, outbox), inbox, stop), _publish_alerts(station, outbox, stop)]
             if connections.influx:
