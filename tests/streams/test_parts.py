@@ -8,6 +8,7 @@ import polars as pl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from pydantic import ValidationError
 from schemas import FOLDER, schemas
 from support import START_S, lively, simulated, uniform
 
@@ -18,6 +19,7 @@ from packtwin.streams.outbox import Origin
 from packtwin.streams.settings import load_connections
 from packtwin.streams.topics import LARGEST_SENT
 from packtwin.twin.decode import decode, decode_plain
+from packtwin.twin.messages import EstimateMessage
 from packtwin.twin.roster import Recipe
 
 GOOD = {"pack_id": "a", "time": START_S, "voltage_v": 3.7, "current_a": -1}
@@ -103,6 +105,14 @@ def test_frames_stay_under_the_brokers_limit_with_the_longest_ids():
     assert max(map(len, frames)) <= LARGEST_SENT
     batches = map(decode_frame, frames)
     assert [row for batch in batches for row in zip(batch.pack_ids, *batch.columns.values(), strict=True)] == samples
+
+
+def test_an_estimate_whose_count_no_store_could_hold_is_refused():
+    partition = Partition()
+    estimate = estimates(partition.run(partition.open(0), 1))[0]
+    assert EstimateMessage.model_validate(estimate).series == 1
+    with pytest.raises(ValidationError, match="series"):
+        EstimateMessage.model_validate(estimate | {"series": 10**30})
 
 
 def test_a_packs_partition_never_changes():

@@ -112,3 +112,10 @@ def test_bad_input_is_explained(recording, tmp_path, change, options, message):
     change(pl.read_parquet(recording)).write_parquet(tmp_path / "in.parquet")
     with pytest.raises(InputError, match=message):
         CliRunner().invoke(app, ["evaluate", str(tmp_path / "in.parquet"), *NMC, *options], catch_exceptions=False)
+
+
+def test_a_report_never_overwrites_a_recording_in_a_folder(tmp_path):
+    simulated(lively(100)).write_json(recording := tmp_path / "run.json")
+    before = recording.read_bytes()
+    assert "would be overwritten" in packtwin("evaluate", tmp_path, *NMC, "--json", recording, check=False).stderr
+    assert recording.read_bytes() == before

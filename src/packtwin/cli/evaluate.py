@@ -49,6 +49,7 @@ def evaluate(
     html: Annotated[Path | None, typer.Option(help="Write a report with plots to this file.")] = None,
 ) -> None:
     """Score profiles on labelled recordings: as they are, joined late, from a wrong start and with sensor faults."""
+    from packtwin.replay.files import find_files
     from packtwin.replay.output import check_distinct
     from packtwin.training.evaluation import scores
     from packtwin.training.evaluation.scenarios import SCENARIOS, read_runs
@@ -59,7 +60,7 @@ def evaluate(
     if wrong := [name for name in by or [] if name not in GROUPINGS]:
         raise InputError(f'--by takes run or temperature, not "{wrong[0]}".')
     outputs = [path for path in (json_out, html) if path]
-    check_distinct(files, outputs)
+    check_distinct(find_files(files), outputs)
     for path in outputs:
         if path.is_dir():
             raise InputError(f"{path} is a folder. Give the name of a file.")

@@ -1,7 +1,5 @@
 """Options that several commands share."""
 
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -59,11 +57,11 @@ def fleet_settings(
 def capacity_tables(
     settings: "FleetSettings", prior: Path | None, past: Path | None
 ) -> tuple["DataFrame | None", "DataFrame | None"]:
+    from packtwin.cli.reading import read_capacities
     from packtwin.errors import InputError
-    from packtwin.replay.files import read_capacity_table
     from packtwin.twin.past import check_past
 
-    sisters, tests = (read_capacity_table(path) if path else None for path in (prior, past))
+    sisters, tests = (read_capacities([path]) if path else None for path in (prior, past))
     try:
         if tests is not None:
             check_past(tests, settings)
@@ -72,15 +70,11 @@ def capacity_tables(
     return sisters, tests
 
 
-def fleet_maker(
-    settings: "FleetSettings", stride_s: float, prior: Path | None, past: Path | None
-) -> Callable[[], "Fleet"]:
+def new_fleet(settings: "FleetSettings", stride_s: float, prior: Path | None, past: Path | None) -> "Fleet":
     from packtwin.twin.fleet import Fleet
 
     sisters, tests = capacity_tables(settings, prior, past)
-    maker = partial(Fleet, settings, stride_s=stride_s, prior=sisters, past=tests)
-    maker()
-    return maker
+    return Fleet(settings, stride_s=stride_s, prior=sisters, past=tests)
 
 
 def broker(settings: Path | None, servers: str | None, prefix: str | None, partitions: int | None) -> "KafkaSettings":

@@ -80,7 +80,7 @@ def replay(
     from packtwin.replay.run import replay_files
 
     described = options.fleet_settings(profile, capacity_ah, series, parallel, fleet)
-    packs = options.fleet_maker(described, stride_s, prior, past)()
+    packs = options.new_fleet(described, stride_s, prior, past)
     if serve:
         from packtwin.cli.serving import show_files
 

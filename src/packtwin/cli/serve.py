@@ -65,5 +65,5 @@ def serve(
         )
     if connections.influx:
         raise InputError("InfluxDB is written from Kafka, which holds its backlog. Pass --kafka, or leave it out.")
-    new_fleet, listener = options.fleet_maker(packs, stride_s, prior, past), Listener(host, port, connections.token)
-    return serving.serve_posted(Station(store, packs, retention), packs, new_fleet(), connections, listener)
+    estimator, listener = options.new_fleet(packs, stride_s, prior, past), Listener(host, port, connections.token)
+    return serving.serve_posted(Station(store, packs, retention), packs, estimator, connections, listener)

@@ -13,7 +13,7 @@ import typer
 from rich.console import Console
 from rich.progress import Progress
 
-from packtwin.cli.reading import print_accounts, reads_files
+from packtwin.cli.reading import print_accounts, read_capacities, reads_files
 from packtwin.errors import InputError
 from packtwin.training.architectures import ARCHITECTURES, DEFAULT, REMOVABLE, choose_design
 
@@ -142,13 +142,12 @@ def train(
         raise InputError(f"{architecture} is fitted in one go and cannot stop early. Leave out --patience.")
     if missing := [name for name in NEEDED if not find_spec(name)]:
         raise InputError(f"Training needs {', '.join(missing)}. In packtwin's folder, run: pip install '.[train]'")
-    from packtwin.replay.files import read_capacity_table
     from packtwin.training.dataset import load_dataset
     from packtwin.twin.past import sister_curves
     from packtwin.twin.profile import save_profile
 
     chosen_fusion = _fusion(fusion)
-    sisters = sister_curves(read_capacity_table(prior)) if prior else None
+    sisters = sister_curves(read_capacities([prior])) if prior else None
     console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
     dataset = load_dataset(files, capacity_ah, series, full_v, empty_v, reading)
     print_accounts(dataset.accounts, dataset.passed_over)

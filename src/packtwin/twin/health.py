@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
@@ -19,6 +19,8 @@ LEAST_DUTY_DAYS, LONGEST_DAYS = 0.5, 36_500.0
 LEAST_MATCHED_CHARGE = 0.2
 LEAST_RESISTANCE_CYCLES = 0.2
 _EPOCH = datetime.fromtimestamp(0, UTC)
+Count = Annotated[int, Field(ge=0, le=2**53)]
+"""Bounded, so that one from another producer fits every store and every JSON reader."""
 
 
 class CapacityPoint(BaseModel):
@@ -36,7 +38,7 @@ class Health(BaseModel):
 
     pack_id: str
     time: AwareDatetime
-    clock_steps: int
+    clock_steps: Count
     site: str
     rack: str | None
     chemistry: Chemistry
@@ -48,7 +50,7 @@ class Health(BaseModel):
     capacity_status: Literal["observed", "unobserved"] = Field(description="Whether the last week showed the capacity.")
     unobserved_s: float = Field(description="Since the latest observation, or since the pack was first seen.")
     unobserved_cycles: float
-    observations: int
+    observations: Count
     observed_ah: float | None = Field(description="What the latest observation gave on its own.")
     observed_std_ah: float | None
     resistance_growth: float | None = Field(description="Since the pack's first cycles here: 0.1 is 10 % more.")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from packtwin.errors import InputError
+from packtwin.errors import InputError, first_line
 from packtwin.estimators.compiled import Bools, Floats
 
 REQUIRED = ("pack_id", "time", "voltage_v", "current_a")
@@ -74,7 +74,7 @@ def as_frame(table: Any, name: str) -> pl.DataFrame:
     try:
         return pl.DataFrame(table, strict=False, infer_schema_length=None)
     except (TypeError, ValueError, pl.exceptions.PolarsError) as error:
-        raise InputError(f"{name} cannot be read as a table: {error}") from error
+        raise InputError(f"{name} cannot be read as a table: {first_line(error)}") from error
 
 
 def as_telemetry(table: Any) -> pl.DataFrame:

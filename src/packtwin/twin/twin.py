@@ -4,7 +4,7 @@ from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 
 from packtwin.estimators.mismatch import VERDICTS
 from packtwin.estimators.screening import FAULTS
-from packtwin.twin.health import Health
+from packtwin.twin.health import Count, Health
 from packtwin.twin.tables import schema_of
 
 
@@ -43,12 +43,12 @@ class Estimate(BaseModel):
     limits_exceeded: list[str] = Field(description="The keys of the limits that this sample breaks.")
     data_quality: float = Field(description="The share of about the last 100 samples that had no fault.")
     sensor_faults: list[str] = Field(description=f"Any of {', '.join(FAULTS)}.")
-    clock_steps: int = Field(description="How often the pack's clock has stepped back. It orders before `time`.")
-    filter_resets: int = Field(description="Failed filter updates since the pack was first seen.")
+    clock_steps: Count = Field(description="How often the pack's clock has stepped back. It orders before `time`.")
+    filter_resets: Count = Field(description="Failed filter updates since the pack was first seen.")
     site: str
     rack: str | None
     profile: str
-    series: int
+    series: Count
     rated_capacity_ah: float
 
 

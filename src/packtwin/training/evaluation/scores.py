@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from packtwin.errors import InputError
+from packtwin.errors import InputError, some
 from packtwin.estimators.compiled import Floats
 from packtwin.training.evaluation.scenarios import SCENARIOS, WRONG_STD, Case, Scenario, make_scenario
 from packtwin.training.marks import bears_mark
@@ -98,17 +98,13 @@ def _replay(scenario: Scenario, settings: FleetSettings) -> Iterable[tuple[Case,
             yield case, estimates
 
 
-def _some(names: Sequence[str]) -> str:
-    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
-
-
 def _seen_before(profile: str, card: Card, runs: Sequence[Case], series: int) -> Iterable[str]:
     names = {re.sub(r"( part \d+)+$", "", name) for name in card.runs}
     marked = [run.run for run in runs if bears_mark(run.telemetry["voltage_v"].to_numpy() / series, card.marks)]
     if marked:
-        yield f"{profile} was trained on the samples of {_some(marked)}, so it scores too well there."
+        yield f"{profile} was trained on the samples of {some(marked, str)}, so it scores too well there."
     if named := [run.run for run in runs if run.telemetry["pack_id"][0] in names and run.run not in marked]:
-        yield f"{profile} was trained on runs named {_some(named)}. If these are the same, it scores too well there."
+        yield f"{profile} was trained on runs named {some(named, str)}. If they are these, it scores too well there."
 
 
 def evaluate(
@@ -142,7 +138,7 @@ def evaluate(
     for name in made:
         scored = set(cases.filter(scenario=name)["run"])
         if short := [run.run for run in runs if run.run not in scored]:
-            warnings.append(f"Too short to be scored in {name}: {_some(short)}.")
+            warnings.append(f"Too short to be scored in {name}: {some(short, str)}.")
     for profile in cases.filter(pl.col("flagged") > 0.5)["profile"].unique(maintain_order=True):
         warnings.append(f"{profile} does not fit some of these runs. Check --series, --capacity-ah and the cell type.")
     return Evaluation(cases, curves, warnings)
