@@ -2,7 +2,6 @@
 
 import json
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import polars as pl
@@ -28,6 +27,7 @@ from packtwin.training.networks.export import to_onnx
 from packtwin.training.networks.parts import Attention, Estimator, answers_to
 from packtwin.training.networks.reducers import Pca
 from packtwin.training.networks.tabular import Fitted
+from packtwin.twin import roster
 from packtwin.twin.profile import save_profile
 
 PUBLISHED = [name for name in ARCHITECTURES if name != DEFAULT]
@@ -77,7 +77,7 @@ def assert_served_alike(settings):
 
     published, changelog = [], {}
     for offset, part in enumerate(telemetry.iter_slices(449)):
-        shard = Shard(0, offset, Estimation(settings, partial(Fleet, settings), 0.0), list(changelog.items()))
+        shard = Shard(0, offset, Estimation(roster.Recipe.of(settings), 0.0), list(changelog.items()))
         sent = shard.take(Origin("frames", 0, offset, 0, None), next(encode_frames(part.rows())))
         published += [row for message in sent if message.topic == ESTIMATES for row in json.loads(message.value)]
         changelog = {record.key: record.value for record in shard.checkpoint()[0]}

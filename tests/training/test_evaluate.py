@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 import pytest
-from support import NMC, lively, simulated
+from support import NMC, lively, packtwin, simulated
 from typer.testing import CliRunner
 
 from packtwin import InputError

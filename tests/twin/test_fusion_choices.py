@@ -11,7 +11,7 @@ from support import estimated, lively, replaced, simulated, uniform
 
 from packtwin import Fleet, InputError
 from packtwin.estimators.fusion import FILTER, UNKNOWN_STD, Tuning
-from packtwin.estimators.fusion_choices import FUSIONS, LASTING, WALK
+from packtwin.estimators.fusion_choices import AS_WHITE_NOISE, FUSIONS, WALK
 from packtwin.estimators.reading import READING
 from packtwin.estimators.ticks import TICK
 from packtwin.estimators.traces import Tracing
@@ -37,7 +37,7 @@ def test_one_state_is_the_textbook_filter_and_none_is_the_network():
     answers, tuning = np.column_stack([socs, np.full(100, 0.02**2)]), Tuning()
     reference, expected = KalmanFilter(1, 1), []
     reference.x[:], reference.H[:], reference.Q[:] = socs[0], 1, (tuning.count_noise * WALK) ** 2 * 16 / 3600
-    reference.R[:] = (LASTING * tuning.network_white * 0.02) ** 2
+    reference.R[:] = (AS_WHITE_NOISE * tuning.network_white * 0.02) ** 2
     for soc in socs:
         reference.predict(u=-0.002, B=1)
         reference.P[:] = min(reference.P.item(), UNKNOWN_STD**2) if expected else UNKNOWN_STD**2
