@@ -1,5 +1,7 @@
 """The `packtwin` command. Command modules import the heavy parts only when they run, so `--help` is quick."""
 
+import atexit
+import gc
 import io
 import sys
 from importlib.metadata import version
@@ -44,6 +46,10 @@ def main() -> None:
 
     if isinstance(sys.stdout, io.TextIOWrapper):  # A terminal may lack σ, or a letter of a pack's id.
         sys.stdout.reconfigure(errors="backslashreplace")
+    # The libraries make a few hundred thousand lasting objects. Searching them for cycles, again and again while they
+    # load and once more at the exit, would be a large part of a short command.
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
     try:
         app()
     except InputError as error:
