@@ -147,6 +147,7 @@ class Estimator:
                         partition,
                     )
                     shard.next_offset = first
+                log.info("frames of partition %d are overdue, and are asked for again", partition)
                 await self._faust.rewind(partition, shard.next_offset)
                 del self._waiting[partition]
 

@@ -5,7 +5,9 @@ events that it skips in a rebalance, nor to write the changelog, because it does
 This is the only module that reaches into Faust's consumer.
 """
 
+import asyncio
 import logging
+import time
 from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import Any
@@ -20,6 +22,8 @@ from packtwin.streams.topics import CHECKPOINTS, ESTIMATOR_GROUP, FRAMES
 
 log = logging.getLogger("packtwin")
 QUEUED_FRAMES = 16
+FETCH_WAIT_MS = 100
+"""Faust fixes this at 1,500. A fetch for idle partitions then holds back the busy ones of that broker for as long."""
 
 
 def _credentials(kafka: KafkaSettings) -> Any:
@@ -30,6 +34,19 @@ def _credentials(kafka: KafkaSettings) -> Any:
             username=kafka.username, password=password, ssl_context=tls, mechanism=kafka.sasl_mechanism
         )
     return faust.SSLCredentials(tls) if tls else None
+
+
+def _poll_once_the_queue_has_room(consumer: Any) -> None:
+    """While its queue is full, Faust polls only the idle partitions, for a whole second. The agent then runs dry."""
+    poll = consumer._wait_next_records
+
+    async def poll_later(timeout: float) -> Any:
+        deadline = time.monotonic() + timeout
+        while consumer._buffered_partitions and consumer.flow_active and time.monotonic() < deadline:
+            await asyncio.sleep(0.005)
+        return await poll(timeout)
+
+    consumer._wait_next_records = poll_later
 
 
 class FaustApp:
@@ -84,6 +101,7 @@ class FaustApp:
 
         async def assigned(*_: object, **__: object) -> None:
             log.info("partitions are assigned; recovering their state")
+            self._app.consumer._thread._ensure_consumer()._fetcher._fetch_max_wait_ms = FETCH_WAIT_MS
 
         self._app.on_partitions_assigned.connect(assigned)
         self._app.agent(frames, name="estimate")(estimate)
@@ -91,6 +109,7 @@ class FaustApp:
 
     async def run(self) -> None:
         """Until `stop`. If Faust crashes, this raises the cause."""
+        _poll_once_the_queue_has_room(self._app.consumer)
         await self._app.start()
         await self._app.wait_until_stopped()
         if self._app.crash_reason:
