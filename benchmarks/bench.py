@@ -4,6 +4,7 @@ It needs Linux, the dev and train extras, and for the cases on Kafka, Java 17 an
 """
 
 import argparse
+import gc
 import json
 import os
 import platform
@@ -48,7 +49,13 @@ def machine() -> Figures:
     return {"processor": processor, "cores": len(os.sched_getaffinity(0)), "python": platform.python_version()}
 
 
+def stolen_s() -> float:
+    """The processor time that a virtual machine's host has given to others."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
+
+
 def main() -> None:
+    gc.set_threshold(20_000)  # as the command does, for the product and the baseline alike
     with tempfile.TemporaryDirectory() as scratch, ExitStack() as stack:
 
         @cache
@@ -67,9 +74,14 @@ def main() -> None:
 
         figures: Figures = {"machine": machine(), "scale": options.scale}
         for name in options.only:
-            began = time.monotonic()
+            began, stolen_before_s = time.monotonic(), stolen_s()
             figures[name] = cases(Path(scratch), broker, options.scale)[name]()
-            print(f"{name}: {time.monotonic() - began:.0f} s", file=sys.stderr, flush=True)
+            figures[name] |= (took := {"took_s": time.monotonic() - began, "stolen_s": stolen_s() - stolen_before_s})
+            print(
+                "{}: {took_s:.0f} s, and the host took {stolen_s:.0f} s".format(name, **took),
+                file=sys.stderr,
+                flush=True,
+            )
             if name == "hold":
                 figures["sizing"] = [sizing.sized(figures[name], packs) for packs in sizing.SIZES]
             options.out.write_text(json.dumps(figures, indent=1) + "\n", encoding="utf-8")

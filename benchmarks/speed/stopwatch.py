@@ -36,6 +36,8 @@ class Stopwatch:
         self._running: list[str] = []
 
     def _timed(self, stage: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        self.seconds[stage] += 0.0
+
         def timed(*arguments: Any, **keywords: Any) -> Any:
             self._running.append(stage)
             began = time.thread_time()
@@ -54,7 +56,6 @@ class Stopwatch:
         with ExitStack() as stack:
             stack.enter_context(patch.dict(FUSIONS, full=self._timed("SRUKF", FUSIONS["full"])))
             for stage, names in stages.items():
-                self.seconds[stage] += 0.0
                 for name in names:
                     stack.enter_context(patch(name, self._timed(stage, resolve_name(name))))
             yield
