@@ -1,6 +1,5 @@
 """The settings of connections."""
 
-
 import pytest
 
 from packtwin import InputError

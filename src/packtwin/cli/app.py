@@ -41,6 +41,11 @@ def _root(
     """A digital twin for battery energy-storage stations."""
 
 
+def _skip_the_last_collection() -> None:
+    if "torch" not in sys.modules:  # Its extensions would print all that is left as leaks.
+        gc.freeze()
+
+
 def main() -> None:
     from packtwin.errors import InputError
 
@@ -49,7 +54,7 @@ def main() -> None:
     # The libraries make a few hundred thousand lasting objects. Searching them for cycles, again and again while they
     # load and once more at the exit, would be a large part of a short command.
     gc.set_threshold(20_000)
-    atexit.register(gc.freeze)
+    atexit.register(_skip_the_last_collection)
     try:
         app()
     except InputError as error:
