@@ -69,7 +69,7 @@ def test_sigterm_commits_and_a_worker_on_an_empty_disk_carries_on(deployment):
     expected = embedded(PACKS)
     assert len(assert_as_embedded(deployment, expected)) == len(expected)
     until(lambda: second.metric('lag_messages{stage="estimator"}') == 0, "the lag to clear")
-    assert second.metric("samples_total") == 2400
+    until(lambda: second.metric("samples_total") == 2400, "each new sample to be counted once")
 
 
 def test_a_second_worker_shares_the_packs(deployment):
