@@ -54,8 +54,8 @@ class Stopwatch:
     @contextmanager
     def on(self, stages: Stages) -> Iterator[None]:
         with ExitStack() as stack:
-            stack.enter_context(patch.dict(FUSIONS, full=self._timed("SRUKF", FUSIONS["full"])))
             for stage, names in stages.items():
                 for name in names:
                     stack.enter_context(patch(name, self._timed(stage, resolve_name(name))))
+            stack.enter_context(patch.dict(FUSIONS, full=self._timed("SRUKF", FUSIONS["full"])))
             yield
