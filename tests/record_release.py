@@ -6,7 +6,7 @@ The data is simulated. A release's folder is written once, and `test_released.py
 import base64
 import json
 import sys
-from contextlib import closing
+from contextlib import chdir, closing
 from dataclasses import replace
 from importlib.metadata import version
 
@@ -47,7 +47,8 @@ def write_json(path, content):
 def record_profile(folder):
     sisters = sister_curves(pl.concat(fade_table(f"sister{life}", life) for life in (500, 700)))
     save_profile(replace(load_profile("nmc"), sisters=sisters), folder / "profile")
-    return FleetSettings.uniform(folder / "profile", RATED_AH)
+    with chdir(folder):  # Each estimate repeats the profile's name, so that must be no path of this checkout.
+        return FleetSettings.uniform("profile", RATED_AH)
 
 
 def record_store(folder, settings):
