@@ -95,20 +95,30 @@ def _letters(message: Message, faults: list[Fault]) -> Iterable[Outgoing]:
     return dead_letters(origin_of(message), message.value, faults[0].reason, "; ".join(details) + more)
 
 
+def _decoded(messages: list[Message], is_known: Callable[[str], bool]) -> tuple[list[Sample], list[Outgoing]]:
+    """The samples, and the dead letters."""
+    if samples := decode_plain([message.value for message in messages], is_known):
+        return samples, []
+    samples = []
+    letters: list[Outgoing] = []
+    for message in messages:
+        found, faults = decode(message.value, is_known)
+        samples += found
+        if faults:
+            letters += _letters(message, faults)
+    return samples, letters
+
+
 def sort_out(
     batches: Mapping[TopicPartition, list[Message]], partitions: int, is_known: Callable[[str], bool]
-) -> list[list[Outgoing]]:
-    """What to send: the dead letters, then the frames of each partition."""
+) -> tuple[list[Outgoing], list[list[Outgoing]]]:
+    """What to send: the dead letters, and the frames of each partition."""
     by_partition: list[list[Sample]] = [[] for _ in range(partitions)]
     sources: Counter[str] = Counter()
     letters: list[Outgoing] = []
     for messages in batches.values():
-        samples = decode_plain([message.value for message in messages], is_known) or []
-        for message in () if samples else messages:
-            found, faults = decode(message.value, is_known)
-            samples += found
-            if faults:
-                letters += _letters(message, faults)
+        samples, refused = _decoded(messages, is_known)
+        letters += refused
         for sample in samples:
             by_partition[partition_of(sample[0], partitions)].append(sample)
         sources.update({sample[0] for sample in samples})
@@ -121,7 +131,7 @@ def sort_out(
         for partition, samples in enumerate(by_partition)
         if samples
     ]
-    return [letters, *frames]
+    return letters, frames
 
 
 async def _send_in_order(outbox: Outbox, frames: list[Outgoing]) -> None:
@@ -145,7 +155,7 @@ async def ingest(
         merger.add(batches, time.monotonic())
         released = merger.release(await inbox.unread(), time.monotonic())
 
-        letters, *frames = sort_out(released, partitions, is_known)
+        letters, frames = sort_out(released, partitions, is_known)
         await asyncio.gather(outbox.send(letters), *(_send_in_order(outbox, own) for own in frames))
 
         done |= {place: messages[-1].offset + 1 for place, messages in released.items()}
